@@ -1,0 +1,10 @@
+"""Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
+
+from . import models
+from .errors import DataError, McKendrickError, McKendrickWarning, ModelError, SolverError
+from .model.contacts import ContactMatrix
+from .model.flows import Infection, Inflow, Outflow, Transition
+from .model.model import Model
+from .model.tables import Bands, Schedule
+from .version import __version__
+

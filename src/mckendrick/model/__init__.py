@@ -1,0 +1,1 @@
+"""Model definitions: flows, expressions, tables and their validation."""

@@ -1,0 +1,167 @@
+"""Checks on the raw arguments of `Model`, and their conversion to and from plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+import keyword
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from .. import limits
+from ..arrays import is_number
+from ..errors import ModelError, unknown
+from .contacts import ContactMatrix
+from .flows import KINDS, Flow, Infection, Parameter, label
+from .parser import RESERVED
+from .tables import Bands, Schedule, Table
+
+KEYS = ("ages", "compartments", "infected", "parameters", "flows")
+TABLES: dict[str, Any] = {table.kind: table for table in (Bands, Schedule, ContactMatrix)}
+
+
+def as_mapping(value: object, what: str) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{what} must map names to values, not be a {type(value).__name__}")
+    return dict(value)
+
+
+def as_list(value: object, what: str, most: int) -> list[Any]:
+    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+        raise ModelError(f"{what} must be a list, not {value!r}")
+    items = list(value)
+    if len(items) > most:
+        raise ModelError(f"there are {len(items)} {what}; the limit is {most}")
+    return items
+
+
+def check_names(**groups: Iterable[object]) -> None:
+    """Every name can stand in an expression, and means one thing."""
+    seen: dict[str, str] = {}
+    for what, names in groups.items():
+        for name in names:
+            if not isinstance(name, str) or not name.isidentifier() or unicodedata.normalize("NFKC", name) != name:
+                raise ModelError(f"{name!r} cannot name a {what}: use letters, digits and underscores")
+            if name in RESERVED or keyword.iskeyword(name):
+                raise ModelError(f"{name!r} cannot name a {what}: the word is reserved in expressions")
+            if name in seen:
+                raise ModelError(f"{name!r} is defined twice, as a {seen[name]} and as a {what}")
+            seen[name] = what
+
+
+def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Parameter:
+    if is_number(value):
+        number = float(value) if abs(value) < 1.7e308 or value != value else math.inf * (1 if value > 0 else -1)
+        if math.isnan(number) or (math.isinf(number) and not may_be_infinite):
+            raise ModelError(f"{place} is {'NaN' if math.isnan(number) else 'infinite'}")
+        return number
+    if isinstance(value, str | Table) or callable(value):
+        return value  # type: ignore[return-value]
+    raise ModelError(
+        f"{place} must be a number, an expression, a function of age, Bands, a Schedule or a ContactMatrix, "
+        f"not {type(value).__name__}"
+    )
+
+
+def clock_ends(ages: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    ends = {}
+    for clock, given in ages.items():
+        if isinstance(given, str) and given not in parameters:
+            raise unknown(f"parameter at the upper end of clock {clock}:", given, parameters)
+        end = parameters[given] if isinstance(given, str) else given
+        if not is_number(end) or not end > 0:
+            raise ModelError(f"the upper end of clock {clock} must be a positive number or math.inf, not {end!r}")
+        ends[clock] = float(end) if end < 1e300 else math.inf
+    return ends
+
+
+def split_compartments(compartments: object, clocks: Collection[str]) -> list[tuple[str, str | None]]:
+    """Each of ``"S(a)"`` or ``"I"`` as a name and its clock."""
+    result = []
+    for text in as_list(compartments, "compartments", limits.COMPARTMENTS):
+        match = re.fullmatch(r"(\w+)\s*(?:\(\s*(\w+)\s*\))?", text.strip()) if isinstance(text, str) else None
+        if not match:
+            raise ModelError(f"cannot read the compartment {text!r}: write a name, or a name and one clock as 'S(a)'")
+        if match[2] and match[2] not in clocks:
+            raise ModelError(f"compartment {text}: {unknown('clock', match[2], clocks)} List clocks in ages=.")
+        result.append((match[1], match[2]))
+    if not result:
+        raise ModelError("a model needs at least one compartment")
+    return result
+
+
+def checked_infected(infected: object, compartments: Collection[str]) -> tuple[str, ...]:
+    names = as_list(infected, "infected", limits.COMPARTMENTS)
+    for name in names:
+        if not isinstance(name, str) or name not in compartments:
+            raise unknown("infected compartment", name, compartments)
+        if names.count(name) > 1:
+            raise ModelError(f"infected lists {name} twice")
+    return tuple(names)
+
+
+def checked_flows(flows: object, compartments: Collection[str], infected: Collection[str]) -> tuple[Flow, ...]:
+    result = []
+    for flow in as_list(flows, "flows", limits.FLOWS):
+        if not isinstance(flow, Flow):
+            raise ModelError(f"a flow must be an Inflow, Infection, Transition or Outflow, not {flow!r}")
+        for field in dataclasses.fields(flow)[:-1]:
+            name = getattr(flow, field.name)
+            if not isinstance(name, str) or name not in compartments:
+                raise ModelError(f"{label(flow)}: {unknown('compartment', name, compartments)}")
+        if flow.source == flow.target:
+            raise ModelError(f"{label(flow)}: source and target are the same")
+        if isinstance(flow, Infection) and infected and flow.target not in infected:
+            raise ModelError(f"{label(flow)}: an Infection must end in an infected compartment; list {flow.target}")
+        result.append(dataclasses.replace(flow, rate=checked_value(flow.rate, f"{label(flow)}: the rate")))
+    return tuple(result)
+
+
+def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:
+    """The flow or table that a mapping with a ``kind`` describes."""
+    entries = as_mapping(data, place)
+    kind = entries.pop("kind", None)
+    try:
+        if not isinstance(kind, str) or kind not in kinds:
+            raise unknown("kind", kind, kinds)
+        fields = kinds[kind].fields if kinds is TABLES else [x.name for x in dataclasses.fields(kinds[kind])]
+        for key in entries:
+            if key not in fields:
+                raise unknown("key", key, fields)
+        if missing := [key for key in fields if key not in entries and key != "interpolation"]:
+            raise ModelError(f"{kind} needs {' and '.join(missing)}")
+        if "rate" in entries:
+            entries["rate"] = value_from_data(entries["rate"], "rate")
+        return kinds[kind](**entries)
+    except ModelError as problem:
+        raise ModelError(f"{place}: {problem}") from None
+
+
+def value_from_data(value: Any, place: str) -> Any:
+    """A parameter from its plain form: a mapping with a ``kind`` is a table, anything else is itself."""
+    return _construct(TABLES, value, place) if isinstance(value, Mapping) else value
+
+
+def value_to_data(value: Parameter) -> Any:
+    return value.to_dict() if isinstance(value, Table) else value
+
+
+def arguments_from_data(data: object) -> dict[str, Any]:
+    arguments = as_mapping(data, "a model definition")
+    for key in arguments:
+        if key not in KEYS:
+            raise unknown("key in the model definition:", key, KEYS)
+    parameters = as_mapping(arguments.get("parameters"), "parameters")
+    arguments["parameters"] = {name: value_from_data(x, f"parameter {name}") for name, x in parameters.items()}
+    flows = as_list(arguments.get("flows", ()), "flows", limits.FLOWS)
+    arguments["flows"] = [_construct(KINDS, flow, f"flow {i + 1}") for i, flow in enumerate(flows)]
+    return arguments
+
+
+def flow_to_data(flow: Flow) -> dict[str, Any]:
+    fields = {x.name: value_to_data(getattr(flow, x.name)) for x in dataclasses.fields(flow)}
+    return {"kind": type(flow).__name__.lower(), **fields}

@@ -1,0 +1,86 @@
+"""The four flows from which every model is built."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .contacts import ContactMatrix
+from .tables import Bands, Schedule
+
+Rate = float | str | Callable[..., Any] | Bands | Schedule
+Parameter = Rate | ContactMatrix
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """People enter `target`, at age 0 if it has a clock. `rate` is an amount per unit time.
+
+    Examples
+    --------
+    >>> mk.Inflow("S", "integral(fertility*S)").target
+    'S'
+    """
+
+    target: str
+    rate: Rate
+    source: ClassVar[None] = None
+
+
+@dataclass(frozen=True)
+class Outflow:
+    """People leave the model from `source`, at `rate` per head.
+
+    Examples
+    --------
+    >>> mk.Outflow("S", "0.005 + 5e-5*exp(0.09*a)").source
+    'S'
+    """
+
+    source: str
+    rate: Rate
+    target: ClassVar[None] = None
+
+
+@dataclass(frozen=True)
+class Transition:
+    """People move from `source` to `target`, at `rate` per head of the source.
+
+    They keep their age if both share a clock. Otherwise they enter a density at age 0.
+
+    Examples
+    --------
+    >>> mk.Transition("S", "V", "where(1 < a < 2, 0.7, 0)").target
+    'V'
+    """
+
+    source: str
+    target: str
+    rate: Rate
+
+
+@dataclass(frozen=True)
+class Infection:
+    """A transition that counts as a new infection. `rate` is the force of infection.
+
+    Examples
+    --------
+    >>> mk.Infection("S", "E", "q*contact(C, I, S + E + I + R)").source
+    'S'
+    """
+
+    source: str
+    target: str
+    rate: Rate
+
+
+Flow = Inflow | Outflow | Transition | Infection
+KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Inflow, Outflow, Transition, Infection)}
+
+
+def label(flow: Flow) -> str:
+    """How messages name a flow."""
+    if flow.source is None:
+        return f"inflow to {flow.target}"
+    return f"outflow from {flow.source}" if flow.target is None else f"flow {flow.source} -> {flow.target}"

@@ -1,0 +1,139 @@
+"""Text to expression graph, through `ast` and a whitelist. Nothing is ever executed."""
+
+from __future__ import annotations
+
+import ast
+import math
+import warnings
+from collections.abc import Collection, Mapping
+from functools import lru_cache, reduce
+
+from .. import limits
+from ..errors import ModelError, suggestion
+from .expression import Node, apply, constant, node, product
+from .operations import OPERATIONS
+
+FUNCTIONS = {name: (op.arguments,) for name, op in OPERATIONS.items() if op.arguments} | {
+    "integral": (1,),
+    "contact": (2, 3),
+}
+RESERVED = frozenset({"t", "pi", *FUNCTIONS})
+_BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+_COMPARE = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
+
+
+class Text:
+    """A parsed expression. `place` says where it stands, for error messages."""
+
+    def __init__(self, text: str, place: str) -> None:
+        self.place = place
+        if len(text) > limits.EXPRESSION_LENGTH:
+            raise ModelError(f"{place}: the expression is longer than {limits.EXPRESSION_LENGTH} characters")
+        self.text = " ".join(text.split())
+        try:
+            self.tree, self.names = _parse(self.text)
+        except SyntaxError as problem:
+            start = max((problem.offset or 1) - 1, 0)
+            raise self._error(f"cannot read the expression ({problem.msg})", start, start + 1) from None
+        except (ValueError, RecursionError, MemoryError) as problem:
+            raise ModelError(f"{place}: cannot read the expression ({problem or 'nested too deeply'})") from None
+
+    def _error(self, what: str, start: int, stop: int, hint: str = "") -> ModelError:
+        left = max(start - 60, 0)
+        line = self.text[left : start + 60]
+        marks = " " * (start - left) + "^" * min(max(stop - start, 1), 60)
+        return ModelError(f"{self.place}: {what}\n    {line}\n    {marks}\n{hint.strip()}".rstrip())
+
+    def error(self, what: str, at: ast.expr, hint: str = "") -> ModelError:
+        """An error that underlines the part `at`."""
+        encoded = self.text.encode()  # ast counts bytes
+        start, stop = (len(encoded[:i].decode(errors="ignore")) for i in (at.col_offset, at.end_col_offset))
+        return self._error(what, start, stop, hint)
+
+    def build(self, scope: Mapping[str, Node], known: Collection[str] = ()) -> Node:
+        """The graph, with names taken from `scope`. `known` adds names to suggest."""
+
+        def visit(x: ast.expr) -> Node:
+            match x:
+                case ast.Constant(value=value) if type(value) in (int, float):
+                    if not abs(value) < 1.7e308:  # type: ignore[arg-type,operator]
+                        raise self.error("this number is too large", x)
+                    return constant(value)  # type: ignore[arg-type]
+                case ast.Name(id="pi"):
+                    return constant(math.pi)
+                case ast.Name(id=name):
+                    if name not in scope:
+                        raise self.error(f"unknown name {name!r}", x, suggestion(name, [*scope, *known]))
+                    if scope[name].op == "matrix":
+                        raise self.error(f"{name} is a contact matrix", x, f"Write contact({name}, ...).")
+                    return scope[name]
+                case ast.UnaryOp(op=ast.USub()):
+                    return -visit(x.operand)
+                case ast.UnaryOp(op=ast.UAdd()):
+                    return visit(x.operand)
+                case ast.BinOp(op=op) if type(op) in _BINARY:
+                    return apply(_BINARY[type(op)], visit(x.left), visit(x.right))
+                case ast.BinOp(op=ast.BitXor()):
+                    raise self.error("'^' is not a power", x, "Write ** instead.")
+                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
+                    return logical(isinstance(op, ast.BitAnd), [x.left, x.right])
+                case ast.BoolOp(op=op):
+                    return logical(isinstance(op, ast.And), x.values)
+                case ast.Compare(ops=ops) if all(type(op) in _COMPARE for op in ops):
+                    sides = [visit(side) for side in (x.left, *x.comparators)]
+                    return product(map(_compare, ops, sides, sides[1:]))
+                case ast.Call(func=ast.Name(id=name), keywords=[]):
+                    return call(name, x)
+            raise self.error("this is not part of the expression language", x)
+
+        def logical(every: bool, parts: list[ast.expr]) -> Node:
+            for part in parts:
+                if not isinstance(part, ast.Compare | ast.BoolOp) and not (
+                    isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitAnd | ast.BitOr)
+                ):
+                    raise self.error("'and', 'or', '&' and '|' join comparisons", part, "Write (a > 1) & (a < 5).")
+            tests = [visit(part) for part in parts]
+            return product(tests) if every else 1 - product(1 - test for test in tests)
+
+        def call(name: str, x: ast.Call) -> Node:
+            if name not in FUNCTIONS:
+                hint = f"Write {name} without an argument." if name in scope else suggestion(name, FUNCTIONS)
+                raise self.error(f"unknown function {name!r}", x.func, hint)
+            if name in ("min", "max") and len(x.args) > 2:
+                return reduce(lambda left, right: apply(name, left, right), map(visit, x.args))
+            if len(x.args) not in FUNCTIONS[name]:
+                count = " or ".join(map(str, FUNCTIONS[name]))
+                raise self.error(f"{name} takes {count} argument(s), not {len(x.args)}", x)
+            if name == "integral":
+                return node("integral", visit(x.args[0]))
+            if name == "contact":
+                matrix = scope.get(x.args[0].id) if isinstance(x.args[0], ast.Name) else None
+                if matrix is None or matrix.op != "matrix":
+                    raise self.error("the first argument of contact must name a ContactMatrix parameter", x.args[0])
+                return node("contact", *map(visit, x.args[1:]), data=(None, matrix.data))
+            return apply(name, *map(visit, x.args))
+
+        return visit(self.tree)
+
+
+def _compare(op: ast.cmpop, left: Node, right: Node) -> Node:
+    if isinstance(op, ast.Gt | ast.GtE):
+        left, right = right, left
+    return apply(_COMPARE[type(op)], left, right)
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str) -> tuple[ast.expr, tuple[str, ...]]:
+    if "#" in text:
+        raise ValueError("'#' is not part of the expression language")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tree = ast.parse(text, mode="eval").body
+    level: list[ast.AST] = [tree]
+    names: dict[str, None] = {}
+    for _ in range(limits.EXPRESSION_DEPTH + 2):
+        names.update((x.id, None) for x in level if isinstance(x, ast.Name))
+        level = [child for x in level for child in ast.iter_child_nodes(x)]
+        if not level:
+            return tree, tuple(names)
+    raise ValueError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep")

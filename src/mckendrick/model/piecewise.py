@@ -1,0 +1,173 @@
+"""Piecewise polynomials: the one form in which tables, callables and age profiles reach the kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import ModelError
+
+TERMS = 14  # Chebyshev coefficients in a fitted piece
+TOLERANCE = 1e-13
+MOST_PIECES = 40_000
+NUDGE = 4e-15  # a sample this far inside a piece, relative to its age, is on the right side of a jump at its edge
+
+
+class Piecewise:
+    """Row k of `coefficients` is the Chebyshev series on ``edges[k:k + 2]``.
+
+    The last edge is infinite and the last piece constant. The first piece's start value holds to its left.
+    `jumps` are the edges where the function is not smooth; `landmarks` mark its narrow features.
+    """
+
+    def __init__(self, edges: ArrayLike, coefficients: ArrayLike, jumps: ArrayLike = (), landmarks: ArrayLike = ()):
+        self.edges = np.append(np.asarray(edges, dtype=float), np.inf)
+        self.coefficients = np.ascontiguousarray(coefficients, dtype=float)
+        self.jumps = np.asarray(jumps, dtype=float)
+        self.landmarks = np.asarray(landmarks, dtype=float)
+
+    @classmethod
+    def through(cls, edges: Array, nodes: Array, values: Array, beyond: float, jumps: ArrayLike = ()) -> Piecewise:
+        """The interpolant of ``values[piece, node]`` at `nodes` in [-1, 1], with the value `beyond` after the last."""
+        series = values @ _to_series(tuple(nodes))
+        last = np.zeros((1, len(nodes)))
+        last[0, 0] = beyond
+        return cls(edges, np.vstack([series, last]), jumps)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        x = np.maximum(x, self.edges[0])
+        piece = np.minimum(np.searchsorted(self.edges, x, side="right"), len(self.coefficients)) - 1
+        if self.coefficients.shape[1] == 1:
+            return self.coefficients[piece, 0]
+        low, high = self.edges[piece], self.edges[piece + 1]
+        series = np.moveaxis(self.coefficients[piece], -1, 0)
+        return chebyshev.chebval(2 * (x - low) / (high - low) - 1, series, tensor=False)
+
+    def masses(self) -> Array:
+        """The integral over each piece but the last."""
+        even = np.arange(0, self.coefficients.shape[1], 2)
+        return self.coefficients[:-1, ::2] @ (1 / (1 - even**2)) * np.diff(self.edges[:-1])
+
+
+@cache
+def _to_series(nodes: tuple[float, ...]) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).T
+
+
+def vectorised(function: Callable[..., ArrayLike], place: str) -> Callable[[Array], Array]:
+    """A user's function of one age or of an array of ages, as a function of arrays."""
+
+    def one(age: float) -> float:
+        try:
+            return float(function(age))  # type: ignore[arg-type]
+        except (OverflowError, ZeroDivisionError):
+            return np.inf
+        except Exception as problem:
+            raise ModelError(f"{place}: the function failed at age {age:g}: {problem!r}") from problem
+
+    def many(ages: Array) -> Array:
+        with np.errstate(all="ignore"):
+            try:
+                values = np.asarray(function(ages.flatten()), dtype=float).reshape(ages.shape)
+            except Exception:  # written for one number at a time
+                values = np.array([one(age) for age in ages.ravel().tolist()]).reshape(ages.shape)
+        return values
+
+    return many
+
+
+def fit(function: Callable[[Array], Array], end: float, place: str, known: ArrayLike = ()) -> Piecewise:
+    """`function` on [0, end] to near rounding error, with its jumps and kinks found by bisection.
+
+    `known` are ages that deserve an edge. On an unbounded clock the fit stops where the function overflows or
+    can no longer be resolved, and is NaN from there on.
+    """
+    if np.isfinite(end):
+        start = np.linspace(0, end, 129)
+    else:
+        start = np.append(0, 2 ** np.arange(-6, 40, 1 / 8))
+    known = np.asarray(known, dtype=float)
+    start = np.union1d(start, known[(known > 0) & (known < end)])
+    edges, values = _bisect(function, start, np.isfinite(end), place)
+    rough = _rough_points(edges, values)
+    if rough.size:
+        near = np.abs(start[:, None] - rough).min(axis=1) < 1e-9 * start
+        near[-1] = False
+        edges, values = _bisect(function, np.union1d(start[~near], rough), np.isfinite(end), place)
+    result = Piecewise.through(edges, _NODES, values, values[-1, -1] if np.isfinite(end) else np.nan, rough)
+    steepness = np.ptp(values, axis=1) / np.diff(edges)
+    steepness[edges[:-1] < 1e-6 * min(end, 1)] = 0
+    peak = np.unravel_index(np.abs(values).argmax(), values.shape)
+    ages = edges[peak[0]] + (edges[peak[0] + 1] - edges[peak[0]]) * (1 + _NODES[peak[1]]) / 2
+    marks = [edges[steepness.argmax()], ages]
+    result.landmarks = np.array([age for age in marks if age < edges[-1] / (1 if np.isfinite(end) else 4)])
+    return result
+
+
+_NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
+
+
+def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, place: str) -> tuple[Array, Array]:
+    low, high, reach = start[:-1], start[1:], start[-1]
+    done: list[tuple[Array, Array]] = []
+    scale = None
+    while low.size:
+        ages = low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2
+        ages[:, 0] += NUDGE * low + 1e-30 * high
+        ages[:, -1] -= NUDGE * high
+        values = function(ages)
+        broken = ~np.isfinite(values).all(axis=1)
+        if broken.any():
+            first = ages[~np.isfinite(values)].min()
+            if bounded or first < 64:
+                raise ModelError(f"{place} is not finite at age {first:.6g}")
+            reach = min(reach, low[broken].min())
+            values[broken] = 0
+        size = np.abs(values).max(axis=1)
+        if scale is None:  # errors count against the largest value nearby, so that overflow far out hides nothing
+            typical = np.abs(values[:, 1:-1]).max(axis=1)
+            ahead = np.minimum(np.arange(len(low)) + (len(low) if bounded else 8), len(low) - 1)
+            scale = np.maximum.accumulate(np.where(low < reach, typical, 0))[ahead]
+        tail = np.abs(values @ _to_series(tuple(_NODES))[:, -3:]).max(axis=1)
+        rounding = 8 * NUDGE * high / (high - low) * np.ptp(values, axis=1)  # of the ages themselves
+        allowed = TOLERANCE * np.maximum(size, scale) + np.minimum(rounding, 1e-9 * size)
+        good = (tail <= allowed) | (high - low <= 8 * NUDGE * high + 1e-24 * start[1])
+        done.append((low[good], values[good]))
+        split = ~good & (low < reach)
+        if sum(len(part[0]) for part in done) + 2 * split.sum() > MOST_PIECES:
+            if bounded or reach < 64:
+                raise ModelError(f"{place} is too rough to integrate accurately. Give tabulated values as Bands.")
+            reach = start[np.searchsorted(start, np.median(low[split])) - 1]
+            done = [(lows[lows < reach], rows[lows < reach]) for lows, rows in done]
+            split &= low < reach
+        middle = (low + high)[split] / 2
+        low, high, scale = np.append(low[split], middle), np.append(middle, high[split]), np.tile(scale[split], 2)
+    lows, rows = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    order = np.argsort(lows)
+    order = order[lows[order] < reach]
+    return np.append(lows[order], reach), rows[order]
+
+
+def _rough_points(edges: Array, values: Array) -> Array:
+    """Where bisection closed in on a point, or neighbouring pieces disagree in value or slope."""
+    width = np.diff(edges)
+    tiny = np.flatnonzero(width < 1e-7 * edges[:-1])
+    runs = np.split(tiny, np.flatnonzero(np.diff(edges[tiny]) > 1e-6 * edges[tiny[1:]]) + 1) if tiny.size else []
+    points = []
+    for run in runs:
+        k = run[width[run].argmin()]
+        candidates = (round(float(edges[k]), digits) for digits in range(17))
+        points.append(next((x for x in candidates if abs(x - edges[k]) <= 3 * width[k]), edges[k]))
+    series = values @ _to_series(tuple(_NODES))
+    order = np.arange(TERMS)
+    left, right = series @ (order**2 * -((-1.0) ** order)) * 2 / width, series @ order**2 * 2 / width
+    size = np.maximum.accumulate(np.abs(values).max(axis=1))[1:]
+    narrow = np.minimum(width[1:], width[:-1])
+    mismatch = np.abs(values[1:, 0] - values[:-1, -1]) + 1e-2 * narrow * np.abs(left[1:] - right[:-1])
+    on_edges = edges[1:-1][(mismatch > 1e-8 * size) & (narrow > 1e-7 * edges[1:-1]) & (edges[1:-1] > 1e-9)]
+    return np.union1d(points, on_edges)

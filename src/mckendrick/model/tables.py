@@ -1,0 +1,152 @@
+"""Parameters given as tables over age or time."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import limits
+from ..arrays import Array, finite_array, increasing
+from ..errors import ModelError, unknown
+from .piecewise import Piecewise
+
+
+class Table:
+    """An immutable table that compares by content and converts to plain data."""
+
+    kind: ClassVar[str]
+    fields: ClassVar[tuple[str, ...]]  # the constructor's arguments, which are also attributes
+
+    def __init__(self, **content: object) -> None:
+        self.__dict__.update(content)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as lists and numbers, in the form that `Model.from_dict` reads."""
+        return {"kind": self.kind} | {name: np.asarray(getattr(self, name)).tolist() for name in self.fields}
+
+    @cached_property
+    def _content(self) -> tuple[object, ...]:
+        return (self.kind, *(np.asarray(getattr(self, name)).tobytes() for name in self.fields))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, name) for name in self.fields)
+
+
+def band_edges(edges: ArrayLike, count: int, what: str, most: int) -> Array:
+    """The lower ends of `count` age bands, checked."""
+    result = increasing(edges, f"the edges of {what}")
+    if len(result) > most:
+        raise ModelError(f"{what} has {len(result)} bands; the limit is {most}")
+    if result[0] != 0:
+        raise ModelError(f"the first edge of {what} must be 0, not {result[0]:g}: younger ages would have no value")
+    if len(result) != count:
+        hint = " Edges are lower ends and the last band is open, so leave out the last." * (len(result) == count + 1)
+        raise ModelError(f"{what} has {len(result)} edges for {count} bands.{hint}")
+    return result
+
+
+class Bands(Table):
+    """A function of age that is constant from each edge to the next.
+
+    Parameters
+    ----------
+    edges : array_like
+        The lower ends of the bands, increasing from 0. The last band is open.
+    values : array_like
+        One value for each band.
+
+    Examples
+    --------
+    >>> mk.Bands([0, 5, 65], [0.01, 0.001, 0.05])([3, 70])
+    array([0.01, 0.05])
+    """
+
+    kind = "bands"
+    fields = ("edges", "values")
+    edges: Array
+    values: Array
+
+    def __init__(self, edges: ArrayLike, values: ArrayLike) -> None:
+        checked = finite_array(values, "the values of Bands")
+        super().__init__(values=checked, edges=band_edges(edges, len(checked), "Bands", limits.BANDS))
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(self.edges, self.values[:, None], self.edges[1:][np.diff(self.values) != 0])
+
+    def __call__(self, ages: ArrayLike) -> Array:
+        """The value at each age."""
+        return self._piecewise(ages)
+
+    @property
+    def life_expectancy(self) -> float:
+        """The mean length of life if the values are death rates and the last band goes on for ever."""
+        hazard = self.values[:-1] * np.diff(self.edges)
+        alive = np.exp(-np.append(0, np.cumsum(hazard)))
+        share = np.divide(-np.expm1(-hazard), hazard, out=np.ones_like(hazard), where=hazard != 0)
+        last = alive[-1] / self.values[-1] if self.values[-1] > 0 else np.inf
+        return float(alive[:-1] @ (share * np.diff(self.edges)) + last)
+
+    def __repr__(self) -> str:
+        span = f"values {self.values.min():.4g} to {self.values.max():.4g}"
+        return f"<Bands: {len(self.edges)} bands, the last from age {self.edges[-1]:g}, {span}>"
+
+
+class Schedule(Table):
+    """A rate given as a table over time.
+
+    Parameters
+    ----------
+    times, values : array_like
+        Increasing times, and the value at each. The first value also holds before the table, the last after it.
+    interpolation : {"step", "linear"}
+        Whether a value holds until the next time, or changes linearly towards the next value.
+
+    Examples
+    --------
+    >>> mk.Schedule([0, 10, 20], [0, 0.4, 0.8], "linear")([5, 30])
+    array([0.2, 0.8])
+    """
+
+    kind = "schedule"
+    fields = ("times", "values", "interpolation")
+    times: Array
+    values: Array
+    interpolation: str
+
+    def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "step") -> None:
+        when, checked = increasing(times, "the times of a Schedule"), finite_array(values, "the values of a Schedule")
+        if len(when) != len(checked):
+            raise ModelError(f"a Schedule has {len(when)} times for {len(checked)} values")
+        if len(when) > limits.BANDS:
+            raise ModelError(f"a Schedule has {len(when)} times; the limit is {limits.BANDS}")
+        if interpolation not in ("step", "linear"):
+            raise unknown("interpolation", interpolation, ("step", "linear"))
+        super().__init__(times=when, values=checked, interpolation=interpolation)
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        if self.interpolation == "step":
+            return Piecewise(self.times, self.values[:, None], self.times[1:][np.diff(self.values) != 0])
+        half_rise = np.append(np.diff(self.values), 0) / 2
+        return Piecewise(self.times, np.column_stack([self.values + half_rise, half_rise]), self.times)
+
+    def __call__(self, times: ArrayLike) -> Array:
+        """The value at each time."""
+        return self._piecewise(times)
+
+    def __repr__(self) -> str:
+        span = f"t = {self.times[0]:g} to {self.times[-1]:g}"
+        return f"<Schedule: {len(self.times)} values, {span}, {self.interpolation}>"
