@@ -2,6 +2,7 @@
 
 from . import models
 from .errors import DataError, McKendrickError, McKendrickWarning, ModelError, SolverError
+from .io import *
 from .model.contacts import ContactMatrix
 from .model.flows import Infection, Inflow, Outflow, Transition
 from .model.model import Model

@@ -166,7 +166,8 @@ def _rough_points(edges: Array, values: Array) -> Array:
     series = values @ _to_series(tuple(_NODES))
     order = np.arange(TERMS)
     left, right = series @ (order**2 * -((-1.0) ** order)) * 2 / width, series @ order**2 * 2 / width
-    size = np.maximum.accumulate(np.abs(values).max(axis=1))[1:]
+    ahead = np.minimum(np.searchsorted(edges, 2 * edges[1:-1]), len(width) - 1)
+    size = np.maximum.accumulate(np.abs(values).max(axis=1))[ahead]
     narrow = np.minimum(width[1:], width[:-1])
     mismatch = np.abs(values[1:, 0] - values[:-1, -1]) + 1e-2 * narrow * np.abs(left[1:] - right[:-1])
     on_edges = edges[1:-1][(mismatch > 1e-8 * size) & (narrow > 1e-7 * edges[1:-1]) & (edges[1:-1] > 1e-9)]

@@ -1,0 +1,3 @@
+"""Readers for data files and model files."""
+
+__all__: list[str] = []
