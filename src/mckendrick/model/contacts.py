@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
-from ..arrays import Array, finite_array
-from ..errors import ModelError
-from .tables import Table, band_edges
+from ..arrays import Array, finite_array, increasing
+from ..errors import McKendrickWarning, ModelError
+from .tables import Bands, Table, band_edges
+
+_MUCH_BETTER = 0.5  # the transpose's reciprocity error, as a share of the matrix's own
+_NEGLIGIBLE = 0.01  # a reciprocity error that rounding of the entries explains
+
+
+def persons_in(population: Bands, edges: Array) -> Array:
+    """The population summed into the bands that start at `edges`."""
+    if population.values.min() < 0:
+        raise ModelError(f"a population cannot be negative, but one band holds {population.values.min():g}")
+    if (inside := np.setdiff1d(edges, population.edges)).size:
+        raise ModelError(f"no band of the population starts at age {inside[0]:g}; give it in finer bands")
+    with np.errstate(over="ignore"):
+        return finite_array(np.add.reduceat(population.values, population.edges.searchsorted(edges)), "the population")
 
 
 class ContactMatrix(Table):
@@ -45,6 +60,111 @@ class ContactMatrix(Table):
     def leading_eigenvalue(self) -> float:
         """The spectral radius, to which R0 is proportional when nothing else depends on age."""
         return float(np.abs(np.linalg.eigvals(self.values)).max())
+
+    def transpose(self) -> ContactMatrix:
+        """The matrix with rows and columns swapped, for a source whose columns are the participants.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 1], [3, 6]], [0, 18]).transpose().values
+        array([[8., 3.],
+               [1., 6.]])
+        """
+        return ContactMatrix(self.values.T, self.edges)
+
+    def reciprocity_error(self, population: Bands | ArrayLike) -> float:
+        """How far the contacts of band i with band j are from those of j with i, from 0 to 2.
+
+        This is ``sum(abs(T - T.T)) / sum(T)``, where ``T[i, j] = N[i] * C[i, j]``.
+
+        Parameters
+        ----------
+        population : Bands or array_like
+            Persons in the matrix's bands, or `Bands` of persons in these or finer ones.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).reciprocity_error([1000, 3000])
+        0.0
+        """
+        total = self._shares(population, self.edges)[:, None] * (self.values / (self.values.max() or 1))
+        return float(np.abs(total - total.T).sum() / (total.sum() or 1))
+
+    def check_orientation(self, population: Bands | ArrayLike) -> None:
+        """Warn if the transpose has less than half the reciprocity error, a sign that rows and columns are swapped.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).check_orientation([1000, 3000])
+        """
+        own, swapped = self.reciprocity_error(population), self.transpose().reciprocity_error(population)
+        if own > _NEGLIGIBLE and swapped < _MUCH_BETTER * own:
+            warnings.warn(
+                f"the transpose of this contact matrix fits reciprocity much better (error {swapped:.2g} against "
+                f"{own:.2g}). Rows must be the person at risk; if they are the contacts, transpose the matrix.",
+                McKendrickWarning,
+                stacklevel=3,
+            )
+
+    def make_reciprocal(self, population: Bands | ArrayLike) -> ContactMatrix:
+        """The matrix in which ``N[i]*C[i, j]`` and ``N[j]*C[j, i]`` both become their mean.
+
+        `population` is as in `reciprocity_error`. Warns as `check_orientation` does.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 4], [1, 6]], [0, 18]).make_reciprocal([1000, 2000]).values
+        array([[8. , 3. ],
+               [1.5, 6. ]])
+        """
+        self.check_orientation(population)
+        shares = self._shares(population, self.edges)[:, None]
+        total = shares * self.values
+        return ContactMatrix((total / 2 + total.T / 2) / shares, self.edges)
+
+    def regroup(self, edges: ArrayLike, population: Bands | ArrayLike) -> ContactMatrix:
+        """The matrix on other bands, with the same total number of contacts.
+
+        Merged rows are averaged over their people, and merged columns are added. A band that is split keeps its
+        row, and shares its column in proportion to the population. Warns as `check_orientation` does.
+
+        Parameters
+        ----------
+        edges : array_like
+            The lower ends of the new bands.
+        population : Bands or array_like
+            As in `reciprocity_error`. One of its bands must start at each old and each new edge.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).regroup([0], [1000, 3000]).values
+        array([[8.]])
+        """
+        new = increasing(edges, "the new edges")
+        band_edges(new, len(new), "a ContactMatrix", limits.CONTACT_BANDS)
+        self.check_orientation(population)
+        pieces = np.union1d(self.edges, new)
+        common = np.zeros((len(new), len(self.edges)))  # the people in both a new band and an old one
+        bands = tuple(x.searchsorted(pieces, side="right") - 1 for x in (new, self.edges))
+        common[bands] = self._shares(population, pieces)
+        rows, columns = common / common.sum(axis=1, keepdims=True), common / common.sum(axis=0)
+        return ContactMatrix(rows @ self.values @ columns.T, new)
+
+    def _shares(self, population: Bands | ArrayLike, edges: Array) -> Array:
+        """The persons in each band, relative to the largest."""
+        if not isinstance(population, Bands):
+            given = finite_array(population, "the population")
+            if len(given) != len(self.edges):
+                raise ModelError(
+                    f"the population has {len(given)} numbers for {len(self.edges)} bands. "
+                    "Give finer bands with their ages, as Bands or from read_population."
+                )
+            population = Bands(self.edges, given)
+        persons = persons_in(population, edges)
+        shares = persons / (persons.max() or 1)
+        if shares.min() == 0:
+            raise ModelError(f"the population has nobody in the band from age {edges[shares.argmin()]:g}")
+        return shares
 
     def __repr__(self) -> str:
         bands = f"{len(self.edges)} bands, the last from age {self.edges[-1]:g}"
