@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -70,7 +72,7 @@ def read_series(sheet: Sheet, sex: object = None, year: object = None) -> list[S
     columns = [i for i in others if names[i]] or others  # beside named columns, one without a name counts the rows
     for key, wanted, column in zip(KEYS, (sex, year), key_columns, strict=True):
         if column is not None:
-            tags = [_row_tag(sheet, key, row, column) for row in rows]
+            tags = _row_tags(sheet, key, rows, column)
             choice = _choose(sheet, key, wanted, tags)
             rows = [row for row, tag in zip(rows, tags, strict=True) if tag == choice]
         elif any(found := _column_tags(key, titles, names, columns)):
@@ -78,7 +80,8 @@ def read_series(sheet: Sheet, sex: object = None, year: object = None) -> list[S
             columns = [i for i, tag in zip(columns, found, strict=True) if tag in (choice, None)]
         elif wanted is not None:
             mentions = (word for row in titles for text in row.cells for word in words(text))
-            _choose(sheet, key, wanted, [tag for word in mentions if (tag := _word_tag(key, word))])
+            said = {tag for word in mentions if (tag := _word_tag(key, word))}
+            _choose(sheet, key, wanted, said if len(said) == 1 else ())
     blocks: dict[str, list[Row]] = {}
     for row in rows:
         blocks.setdefault("" if stack is None else row.at(stack), []).append(row)
@@ -100,7 +103,7 @@ def _layout(sheet: Sheet) -> tuple[list[Row], list[str], list[int], list[Row]]:
         top, ages = next((x for x in headers if _has_age(rows[x[0] + 1 : x[0] + 2], x[1][0])), headers[-1])
         titles, names, body = rows[:top], rows[top].cells, rows[top + 1 :]
         if body and not any(map(is_datum, body[0].cells)) and _has_age(body[1:2], ages[0]):
-            body = body[1:]  # a row of units
+            names, body = _with_second_row(names, body[0]), body[1:]
     else:
         top = next((i for i, row in enumerate(rows) if _is_pair(row)), 0)
         if len(rows[top].cells) != 2:
@@ -113,6 +116,15 @@ def _layout(sheet: Sheet) -> tuple[list[Row], list[str], list[int], list[Row]]:
     if not body:
         raise sheet.error("there are no rows of data below the header", rows[top])
     return titles, names, ages, body
+
+
+def _with_second_row(names: list[str], below: Row) -> list[str]:
+    """The names, completed by the sexes in the row below them. Anything else there is a unit."""
+    result, heading = [], ""
+    for name, text in itertools.zip_longest(names, below.cells, fillvalue=""):
+        heading = name or heading
+        result.append(f"{heading} {sex}" if (sex := sex_named(text)) and text.casefold() != "persons" else name)
+    return result
 
 
 def _age_columns(row: Row) -> list[int]:
@@ -132,10 +144,16 @@ def _is_pair(row: Row) -> bool:
     return bool(value and band(row.cells[0])) or bool(readings(value) and not year_named(value))
 
 
-def _row_tag(sheet: Sheet, key: Key, row: Row, column: int) -> str:
-    if not (text := row.at(column)):
-        raise sheet.error(f"the {key.name} is missing", row)
-    return key.named(text) or text.casefold()
+def _row_tags(sheet: Sheet, key: Key, rows: Sequence[Row], column: int) -> list[str]:
+    """The sex or year of each row. A slip in one would otherwise drop that row from its table."""
+    tags = [key.named(row.at(column)) or row.at(column).casefold() for row in rows]
+    counts = Counter(tags)
+    for row, tag in zip(rows, tags, strict=True):
+        if not tag:
+            raise sheet.error(f"the {key.name} is missing", row)
+        if counts[tag] == 1 and len(counts) < len(rows) and not key.named(tag):
+            raise sheet.error(f"cannot read the {key.name} {quoted(row.at(column))}, which no other row has", row)
+    return tags
 
 
 def _word_tag(key: Key, word: str) -> str | None:

@@ -31,7 +31,7 @@ class Row(NamedTuple):
 class Sheet:
     """The rows of a table that are not empty, without empty columns on their left or notes below them.
 
-    `decimal` is the mark that the caller chose; `usual` is the one to assume if no cell settles it.
+    `decimal` is the mark that the caller chose; `usual` is the one to assume for 1.234 if no cell settles it.
     `unit` is "line" for text, whose rows can lack cells, and "row" for a grid.
     """
 
@@ -79,7 +79,7 @@ class Sheet:
         """The decimal mark of most of the cells that can be read in only one way."""
         marked = (x for row in self.rows for x in row.cells if ("." in x or "," in x) and not isinstance(x, Stored))
         votes = Counter(next(iter(found)) for found in map(readings, marked) if len(found) == 1)
-        return votes.most_common(1)[0][0] if votes else self._usual
+        return votes.most_common(1)[0][0] if votes else None
 
     def number(self, row: Row, column: int, what: str) -> float:
         """The finite number in a cell. `what` names it in errors."""
@@ -90,6 +90,7 @@ class Sheet:
             cause = f"is {quoted(text)}, which is not a number{hint}" if text else "is missing"
             raise self.error(f"{what} {cause}", row)
         mark = "." if isinstance(text, Stored) or found.get(".") == found.get(",") else self._decimal or self._mark
+        mark = mark or (None if "," in text else self._usual)
         if mark is None:
             either = " or ".join(f"{x:g}" for x in found.values())
             raise self.error(f"{what} is {quoted(text)}, which may be {either}. Pass decimal='.' or decimal=','.", row)
