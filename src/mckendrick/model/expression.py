@@ -175,6 +175,8 @@ def rebuild(old: Node, args: Sequence[Node]) -> Node:
     """`old` with new arguments."""
     if tuple(args) == old.args:
         return old
+    if old.op in ("integral", "contact") and args[0] is ZERO:
+        return ZERO
     return apply(old.op, *args) if old.op in OPERATIONS else node(old.op, *args, data=old.data)
 
 
@@ -207,6 +209,25 @@ def gradients(roots: Sequence[Node], variables: Iterable[Node]) -> list[dict[Nod
                         gradient[v] = gradient.get(v, ZERO) + term
         found[x] = {v: slope for v, slope in gradient.items() if slope is not ZERO}
     return [found[root] for root in roots]
+
+
+def degree(root: Node, scaled: Callable[[Node], bool]) -> float | None:
+    """The power of s by which `root` grows when the `scaled` leaves grow by s; None if there is no such power."""
+    found: dict[Node, float] = {}
+    for x in postorder([root]):
+        powers = [found[arg] for arg in x.args]
+        if not powers:
+            found[x] = float(scaled(x))
+        elif x.op == "mul":
+            found[x] = powers[0] + powers[1]
+        elif x.op in ("div", "ratio", "contact"):
+            found[x] = powers[0] - sum(powers[1:])
+        elif x.op in ("add", "sub", "neg", "integral") or (x.op == "where" and powers[0] == 0):
+            terms = {found[arg] for arg in x.args[x.op == "where" :] if arg is not ZERO}
+            found[x] = terms.pop() if len(terms) == 1 else np.nan
+        else:
+            found[x] = np.nan if any(powers) else 0.0
+    return None if np.isnan(found[root]) else found[root]
 
 
 def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Array]:

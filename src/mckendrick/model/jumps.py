@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import ModelError
-from .expression import ZERO, Node, evaluate, gradients, postorder, substitute
+from .expression import ZERO, Node, evaluate, gradients, leaves, postorder, substitute
 from .operations import OPERATIONS
 
 SAMPLES = 4097  # to bracket the sign changes of a condition that is not linear
@@ -53,6 +53,7 @@ class Jumps:
         self.parts = list(dict.fromkeys(self.parts + [x for x in roots if x in along]))
         self.slopes = [slope.get(axis, ZERO) for slope in gradients(self.curved, [axis])]
         self.sources = [*self.linear, *self.curved]
+        self.moves = bool(leaves([*self.sources, *self.centres], "parameter"))
 
     def _zero(self, x: Node) -> Node | None:
         """Where `x` vanishes, if it is linear in the axis."""

@@ -48,10 +48,16 @@ class Piecewise:
         series = np.moveaxis(self.coefficients[piece], -1, 0)
         return chebyshev.chebval(2 * (x - low) / (high - low) - 1, series, tensor=False)
 
-    def masses(self) -> Array:
-        """The integral over each piece but the last."""
-        even = np.arange(0, self.coefficients.shape[1], 2)
-        return self.coefficients[:-1, ::2] @ (1 / (1 - even**2)) * np.diff(self.edges[:-1])
+    def integrals(self, edges: Array) -> Array:
+        """The integral between each pair of neighbouring `edges`, which are finite."""
+        points = np.union1d(edges, self.edges[(self.edges > edges[0]) & (self.edges < edges[-1])])
+        piece = np.searchsorted(self.edges, points[:-1], side="right") - 1
+        low, width = self.edges[piece], np.diff(self.edges)[piece]
+        closed = np.isfinite(width)
+        series = chebyshev.chebint(self.coefficients.T)[:, piece]
+        ends = chebyshev.chebval(2 * (np.stack([points[:-1], points[1:]]) - low) / width - 1, series, tensor=False)
+        parts = np.where(closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * series[1])
+        return np.add.reduceat(parts, np.searchsorted(points, edges[:-1]))
 
 
 @cache

@@ -1,0 +1,268 @@
+# One panel of the age walk: x' = A(a) x, its linearisations, and their integrals, with one point in each lane.
+#
+# The scheme is discontinuous Galerkin on Lobatto nodes (Lobatto IIIC): L-stable, and of order 2*NODES - 2 in end
+# values and integrals. With the weights w and a panel of width 2*half it solves
+#     (K - half*w*A) x = e0*x(start) + half*w*source.
+# Profile 0 is the state. Profile 1 + d is its response to direction d at the complex frequency `shift`.
+
+cdef enum:  # sections of the program
+    WALK_SETUP, WALK_RATES, WALK_INTEGRANDS, WALK_SLOPES
+
+cdef double STATE_FLOOR = 1e-12  # below this share of its peak a profile need not be resolved
+cdef double RESPONSE_FLOOR = 1e-6
+
+
+@cython.final
+cdef class Panel(Workspace):
+    cdef Runner runner
+    cdef int n, integrals, directions, parts
+    cdef bint strict
+    cdef const int[:, ::1] entries, by_density, by_drive, sources, direction
+    cdef const int[::1] blocks
+    cdef const unsigned char[::1] active, wanted
+    cdef const double[:, ::1] rule  # rows: nodes, weights, the two highest Legendre coefficients, then K
+    cdef vec *inputs  # ages, then fields
+    cdef vec *x  # [compartment, node]
+    cdef vec *response  # [part, compartment, node], where part is real or imaginary
+    cdef vec *integrand  # [part or size, integral, node]
+    cdef vec *matrices  # the real, then the shifted real and imaginary factors of each block
+    cdef Py_ssize_t matrix_size
+    cdef vec *weights  # half*w
+    cdef vec *bands  # the band of each partition
+    cdef vec *shift
+    cdef vec *start  # [profile, part, compartment], in
+    cdef vec *peak  # [profile, compartment], in: the largest size so far; a response uses its first entry alone
+    cdef vec *gathered  # [profile, integral], in: the integral of the integrand's size so far
+    cdef vec *end  # out, shaped as start
+    cdef vec *sums  # [profile, part, integral], out
+    cdef vec *sizes  # [profile, integral], out
+    cdef vec *verdict  # out: the error, and how much of an integral the last node could still add per unit age
+    cdef char *alive  # [profile], out: whether it is anything but zero
+
+    def __init__(self, plan, active, wanted, int directions, int parts, bint strict):
+        self.runner = Runner(plan.program, NODES)
+        self.entries, self.by_density, self.by_drive = plan.entries, plan.by_density, plan.by_drive
+        self.sources, self.direction, self.blocks, self.rule = plan.sources, plan.directions, plan.blocks, plan.rule
+        self.active, self.wanted = active, wanted
+        self.n, self.integrals = len(active), len(wanted)
+        self.directions, self.parts, self.strict = directions, parts, strict
+        cdef int b, profiles = 1 + directions
+        for b in range(self.blocks.shape[0] - 1):
+            self.matrix_size += ((self.blocks[b + 1] - self.blocks[b]) * NODES) ** 2
+        cdef Py_ssize_t n = self.n, k = self.integrals
+        self.inputs = self.vectors(NODES * (2 + len(plan.fields) + 3 * n + 3 * k) + len(plan.partitions) + 4)
+        self.weights = self.inputs + NODES * (1 + <int> len(plan.fields))
+        self.x = self.weights + NODES
+        self.response = self.x + n * NODES
+        self.integrand = self.response + 2 * n * NODES
+        self.shift = self.integrand + 3 * k * NODES
+        self.verdict = self.shift + 2
+        self.bands = self.verdict + 2
+        self.matrices = self.vectors(self.matrix_size * (2 * parts - 1))
+        self.start = self.vectors(profiles * (5 * n + 4 * k))
+        self.peak = self.start + 2 * profiles * n
+        self.gathered = self.peak + profiles * n
+        self.end = self.gathered + profiles * k
+        self.sums = self.end + 2 * profiles * n
+        self.sizes = self.sums + 2 * profiles * k
+        self.alive = <char *> self.doubles(profiles)
+        self.runner.read_from(WALK_RATES, self.inputs, NODES)
+        self.runner.read_from(WALK_INTEGRANDS, self.x, NODES)
+
+    cdef void restart(self) noexcept nogil:
+        """Set the start of every profile, after the program's first section has run."""
+        cdef int i, d
+        clear(self.start, self.end - self.start)
+        for i in range(self.n):
+            self.start[i] = self.runner.output(WALK_SETUP, i)[0]
+        for d in range(self.directions):
+            i = self.direction[d, 4]
+            if i >= 0 and self.active[i]:
+                self.start[2 * (1 + d) * self.n + i] = splat(1)
+
+    cdef void _factor(self, bint shifted) noexcept nogil:
+        cdef vec *real = self.matrices + (self.matrix_size if shifted else 0)
+        cdef vec *imag = real + self.matrix_size if shifted else NULL
+        cdef const vec *a
+        cdef int b, i, j, k, low, size, at, e = 0
+        cdef bint used
+        for b in range(self.blocks.shape[0] - 1):
+            low = self.blocks[b]
+            size = (self.blocks[b + 1] - low) * NODES
+            used = not shifted
+            for i in range(low, self.blocks[b + 1]):
+                used = used or self.active[i]
+            if used and size > NODES:
+                clear(real, size * size)
+            for i in range(size // NODES if used else 0):
+                for j in range(NODES):
+                    for k in range(NODES):
+                        real[(i * NODES + j) * size + i * NODES + k] = splat(self.rule[4 + j, k])
+            while e < self.entries.shape[0] and self.entries[e, 0] < self.blocks[b + 1]:
+                if used and self.entries[e, 1] >= low:
+                    a = self.runner.output(WALK_RATES, e)
+                    at = ((self.entries[e, 0] - low) * size + self.entries[e, 1] - low) * NODES
+                    for j in range(NODES):
+                        real[at + j * (size + 1)] = real[at + j * (size + 1)] - self.weights[j] * a[j]
+                e += 1
+            if used and shifted:
+                clear(imag, size * size)
+                for j in range(size):
+                    real[j * (size + 1)] = real[j * (size + 1)] + self.weights[j % NODES] * self.shift[0]
+                    imag[j * (size + 1)] = self.weights[j % NODES] * self.shift[1]
+            if used:
+                factor(real, imag, size)
+            real += size * size
+            if shifted:
+                imag += size * size
+
+    cdef bint _solve(self, vec *x, int profile, int parts) noexcept nogil:
+        """Turn the source in `x` into the profile, block by block. Returns whether any of it is non-zero."""
+        cdef const vec *real = self.matrices + (self.matrix_size if parts == 2 else 0)
+        cdef const vec *a
+        cdef const vec *start = self.start + 2 * profile * self.n
+        cdef vec *row
+        cdef vec *other
+        cdef int b, i, j, p, low, high, size, e = 0, apart = self.n * NODES
+        cdef vec moved
+        cdef bint alive = False
+        for b in range(self.blocks.shape[0] - 1):
+            low, high = self.blocks[b], self.blocks[b + 1]
+            size = (high - low) * NODES
+            while e < self.entries.shape[0] and self.entries[e, 0] < high:
+                if alive and self.entries[e, 1] < low:
+                    a = self.runner.output(WALK_RATES, e)
+                    for p in range(parts):
+                        row, other = x + p * apart + self.entries[e, 0] * NODES, x + p * apart + self.entries[e, 1] * NODES
+                        for j in range(NODES):
+                            row[j] = row[j] + a[j] * other[j]
+                e += 1
+            moved = splat(0)
+            for i in range(low, high):
+                for p in range(parts):
+                    row = x + p * apart + i * NODES
+                    if profile and not self.active[i]:
+                        clear(row, NODES)
+                        continue
+                    for j in range(NODES):
+                        row[j] = row[j] * self.weights[j]
+                    row[0] = row[0] + start[p * self.n + i]
+                    for j in range(NODES):
+                        moved = moved + vabs(row[j])
+            if vany(moved):
+                alive = True
+                row = x + low * NODES
+                solve(real, real + self.matrix_size if parts == 2 else NULL, row, row + apart, size)
+                for i in range(low, high):
+                    for p in range(parts if profile and not self.active[i] else 0):
+                        clear(x + p * apart + i * NODES, NODES)
+            real += size * size
+        return alive
+
+    cdef inline vec _tail(self, const vec *x) noexcept nogil:
+        cdef vec last = splat(0), before = splat(0)
+        cdef int j
+        for j in range(NODES):
+            before = before + self.rule[2, j] * x[j]
+            last = last + self.rule[3, j] * x[j]
+        return vabs(before) + vabs(last)
+
+    cdef void _finish(self, const vec *x, int profile, int parts) noexcept nogil:
+        """Note a profile's end values, integrals and error."""
+        cdef int i, j, p, k = self.integrals
+        cdef vec size, tail, total, floor
+        cdef const vec *row
+        cdef bint checked = self.strict or profile == 0
+        for i in range(self.n):
+            size, tail = splat(0), splat(0)
+            for p in range(parts):
+                row = x + (p * self.n + i) * NODES
+                self.end[(2 * profile + p) * self.n + i] = row[NODES - 1]
+                if checked and (profile == 0 or self.active[i]):
+                    size = size + vabs(row[0]) + vabs(row[NODES // 2]) + vabs(row[NODES - 1])
+                    tail = tail + self._tail(row)
+            floor = RESPONSE_FLOOR * self.peak[profile * self.n] if profile else STATE_FLOOR * self.peak[i]
+            self.verdict[0] = vmax(self.verdict[0], tail * vreciprocal(size + floor + TINY))
+        for i in range(k):
+            if profile and not self.wanted[i]:
+                continue
+            size, tail = splat(0), splat(0)
+            for p in range(parts):
+                row, total = self.integrand + (p * k + i) * NODES, splat(0)
+                for j in range(NODES):
+                    total = total + self.weights[j] * row[j]
+                self.sums[(2 * profile + p) * k + i] = total
+                if checked:
+                    tail = tail + self._tail(row)
+            row = self.integrand + (2 * k + i) * NODES
+            for j in range(NODES):
+                size = size + self.weights[j] * row[j]
+            self.sizes[profile * k + i] = size
+            size = vreciprocal(size + self.gathered[profile * k + i] + TINY)
+            self.verdict[0] = vmax(self.verdict[0], tail * self.weights[0] * size * (1 / self.rule[1, 0]))
+            self.verdict[1] = vmax(self.verdict[1], row[NODES - 1] * size)
+
+    cdef void _respond(self, int d) noexcept nogil:
+        cdef int e, i, j, p, k = self.integrals, drive = self.direction[d, 1]
+        cdef int first_direct = self.by_density.shape[0], first_source = first_direct + self.by_drive.shape[0]
+        cdef vec term, inside = splat(1)
+        cdef const vec *slope
+        cdef vec *row
+        cdef vec *size
+        cdef vec *x = self.response
+        if self.direction[d, 2] >= 0:
+            inside = vequal(self.bands[self.direction[d, 2]], splat(self.direction[d, 3]))
+        clear(x, self.parts * self.n * NODES)
+        if not vany(inside):
+            drive = -1
+        for e in range(self.sources.shape[0]):
+            if self.sources[e, 1] == drive:
+                slope = self.runner.output(WALK_SLOPES, first_source + e)
+                for j in range(NODES):
+                    x[self.sources[e, 0] * NODES + j] = inside * slope[j]
+        self.alive[1 + d] = self._solve(x, 1 + d, self.parts) or drive >= 0
+        if not self.alive[1 + d]:
+            return
+        clear(self.integrand, 3 * k * NODES)
+        for e in range(self.by_density.shape[0]):
+            i = self.by_density[e, 0]
+            if self.wanted[i] and self.active[self.by_density[e, 1]]:
+                slope, size = self.runner.output(WALK_SLOPES, e), self.integrand + (2 * k + i) * NODES
+                for p in range(self.parts):
+                    row = self.integrand + (p * k + i) * NODES
+                    for j in range(NODES):
+                        term = slope[j] * x[(p * self.n + self.by_density[e, 1]) * NODES + j]
+                        row[j], size[j] = row[j] + term, size[j] + vabs(term)
+        for e in range(self.by_drive.shape[0]):
+            if self.by_drive[e, 1] == drive:
+                i, slope = self.by_drive[e, 0], self.runner.output(WALK_SLOPES, first_direct + e)
+                row, size = self.integrand + i * NODES, self.integrand + (2 * k + i) * NODES
+                for j in range(NODES):
+                    row[j], size[j] = row[j] + inside * slope[j], size[j] + vabs(inside * slope[j])
+        self._finish(x, 1 + d, self.parts)
+
+    cdef void attempt(self, vec half) noexcept nogil:
+        """Solve the panel whose ages and fields are in `inputs`."""
+        cdef int i, j
+        cdef const vec *values
+        for j in range(NODES):
+            self.weights[j] = half * self.rule[1, j]
+        clear(self.verdict, 2)
+        self.runner.run(WALK_RATES, NODES // GROUP)
+        self._factor(False)
+        clear(self.x, self.n * NODES)
+        self._solve(self.x, 0, 1)
+        self.alive[0] = True
+        self.runner.run(WALK_INTEGRANDS, NODES // GROUP)
+        for i in range(self.integrals):
+            values = self.runner.output(WALK_INTEGRANDS, i)
+            for j in range(NODES):
+                self.integrand[i * NODES + j] = values[j]
+                self.integrand[(2 * self.integrals + i) * NODES + j] = vabs(values[j])
+        self._finish(self.x, 0, 1)
+        if self.directions:
+            self.runner.run(WALK_SLOPES, NODES // GROUP)
+            if self.parts == 2:
+                self._factor(True)
+            for i in range(self.directions):
+                self._respond(i)

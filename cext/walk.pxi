@@ -1,0 +1,219 @@
+# The age walk: adaptive panels from a first age to a last, split at the jumps. Each lane chooses its own panels,
+# so a point's result does not depend on its neighbours.
+
+cdef int MOST_PANELS = 200_000
+cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
+
+
+@cython.final
+cdef class Walk(Workspace):
+    """Integrates the profiles of one clock.
+
+    `active` marks the compartments that respond, and `wanted` the integrals whose response is needed.
+    `parts` is 0 for the state alone, 1 for real responses at frequency 0, and 2 for complex ones.
+    """
+    cdef Panel panel
+    cdef const int[:, ::1] fields, groups, partitions
+    cdef const double[::1] edges
+    cdef int slots, rates
+    cdef vec *totals  # [slot, profile, part]
+    cdef vec *extremes  # the lowest value of each rate, then the highest
+    cdef const double[:, ::1] values, breaks
+    cdef double tolerance
+    cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
+    cdef int[:, ::1] outcome  # [point, (status, panels, first negative rate or -1)]
+
+    def __init__(self, plan, active, wanted, int parts, bint strict, poll):
+        self.panel = Panel(plan, active, wanted, len(plan.directions) if parts else 0, max(parts, 1), strict)
+        self.fields, self.groups, self.partitions, self.edges = plan.fields, plan.groups, plan.partitions, plan.edges
+        self.slots, self.rates, self.poll = plan.slots, len(plan.links), poll
+        self.totals = self.vectors(<Py_ssize_t> self.slots * (1 + self.panel.directions) * 2 + 2 * self.rates)
+        self.extremes = self.totals + <Py_ssize_t> self.slots * (1 + self.panel.directions) * 2
+
+    def run(self, values, breaks, const double complex[::1] shifts, double tolerance, double[:, ::1] integrals,
+            double[:, :, ::1] responses, record):
+        """Walk each row of `values` from ``breaks[:, 0]`` through the other breaks, whose last may be infinite.
+
+        Fills `integrals` [point, slot], `responses` [point, slot, column and part] and `record`, if it has room.
+        Returns the outcome and the state at the last age.
+        """
+        cdef Py_ssize_t first = 0, points = len(values)
+        cdef int count, lane, i, d, p, profiles = 1 + self.panel.directions, parts = self.panel.parts
+        outcome, final = np.zeros((points, 3), np.intc), np.empty((points, self.panel.n))
+        cdef double[:, ::1] last = final
+        self.values, self.breaks, self.tolerance, self.record, self.outcome = values, breaks, tolerance, record, outcome
+        cdef int offset = self.groups[0, 0]
+        cdef unsigned mode = flush_subnormals()
+        try:
+            with nogil:
+                while first < points:
+                    count = min(LANES, points - first)
+                    for lane in range(LANES if parts == 2 else 0):
+                        lanes(self.panel.shift)[lane] = shifts[first + min(lane, count - 1)].real
+                        lanes(self.panel.shift + 1)[lane] = shifts[first + min(lane, count - 1)].imag
+                    self._walk(first, count)
+                    for lane in range(count):
+                        for i in range(self.panel.n):
+                            last[first + lane, i] = lanes(self.panel.start + i)[lane]
+                        for i in range(self.slots):
+                            integrals[first + lane, offset + i] = lanes(self.totals + 2 * i * profiles)[lane]
+                            for d in range(profiles - 1):
+                                for p in range(parts):
+                                    responses[first + lane, offset + i, self.panel.direction[d, 0] * parts + p] = lanes(
+                                        self.totals + 2 * (i * profiles + 1 + d) + p)[lane]
+                    first += LANES
+        finally:
+            restore_mode(mode)
+        return outcome, final
+
+    cdef void _place(self, Py_ssize_t first, int count, vec age, vec width) noexcept nogil:
+        """Set the ages, bands and fields of the next panel."""
+        cdef vec *inputs = self.panel.inputs
+        cdef vec middle = age + 0.5 * width
+        cdef int i, lane
+        for i in range(NODES):
+            inputs[i] = age + width * (0.5 + 0.5 * self.panel.rule[0, i])
+        inputs[0] = vmin(age + NUDGE * (age + width), middle)
+        inputs[NODES - 1] = vmax((age + width) * (1 - NUDGE), middle)
+        for i in range(self.partitions.shape[0]):
+            for lane in range(LANES):
+                lanes(self.panel.bands + i)[lane] = band_of(
+                    &self.edges[self.partitions[i, 0]], self.partitions[i, 1], lanes(&middle)[lane])
+        for i in range(self.fields.shape[0]):
+            inputs += NODES
+            for lane in range(LANES):
+                lanes(inputs)[lane] = self.values[
+                    first + min(lane, count - 1), self.fields[i, 0] + <int> lanes(self.panel.bands + self.fields[i, 1])[lane]]
+            fill(inputs, inputs[0], NODES)
+
+    cdef void _accept(self, vec good) noexcept nogil:
+        """Move the lanes marked in `good` to the end of the panel."""
+        cdef int profile, i, j, p, band, low, high, n = self.panel.n, k = self.panel.integrals
+        cdef int profiles = 1 + self.panel.directions, entries = self.panel.entries.shape[0]
+        cdef vec inside, zero = splat(0), lowest, highest
+        cdef vec *at
+        cdef const vec *rate
+        for profile in range(profiles):
+            if not self.panel.alive[profile]:
+                continue
+            for i in range(n * (self.panel.parts if profile else 1)):
+                at = self.panel.start + 2 * profile * n + i
+                at[0] = vwhere(good, self.panel.end[2 * profile * n + i], at[0])
+                j = profile * n if profile else i
+                self.panel.peak[j] = vmax(self.panel.peak[j], vabs(at[0]))
+            for i in range(k):
+                if profile and not self.panel.wanted[i]:
+                    continue
+                at = self.panel.gathered + profile * k + i
+                at[0] = at[0] + vwhere(good, self.panel.sizes[profile * k + i], zero)
+                low, high = 0, 0
+                if self.groups[i, 1] >= 0:
+                    at = self.panel.bands + self.groups[i, 1]
+                    low = high = <int> lanes(at)[0]
+                    for j in range(LANES):
+                        low, high = min(low, <int> lanes(at)[j]), max(high, <int> lanes(at)[j])
+                for band in range(low, high + 1):
+                    inside = good * vequal(self.panel.bands[self.groups[i, 1]], splat(band)) if high > low else good
+                    at = self.totals + 2 * ((self.groups[i, 0] - self.groups[0, 0] + band) * profiles + profile)
+                    for p in range(self.panel.parts if profile else 1):
+                        at[p] = at[p] + vwhere(inside, self.panel.sums[(2 * profile + p) * k + i], zero)
+        for i in range(self.rates):
+            rate = self.panel.runner.output(WALK_RATES, entries + i)
+            lowest, highest = self.extremes[i], self.extremes[self.rates + i]
+            for j in range(0, NODES, 2):
+                lowest, highest = vmin(lowest, rate[j + (j >= NODES // 2)]), vmax(highest, rate[j])
+            self.extremes[i] = vwhere(good, lowest, self.extremes[i])
+            self.extremes[self.rates + i] = vwhere(good, highest, self.extremes[self.rates + i])
+
+    cdef int _walk(self, Py_ssize_t first, int count) except -1 nogil:
+        cdef int i, lane, status, attempts = 0, running = count, last = self.breaks.shape[1] - 1
+        cdef int piece[LANES]
+        cdef vec age = splat(0), target = splat(0), trial = splat(0), going = splat(0), fresh = splat(0)
+        cdef vec width, error, good, reached, change, largest, after_jump = splat(INFINITY)
+        cdef Py_ssize_t row, point
+        cdef double a
+        self.panel.runner.load_rows(WALK_SETUP, row_of(self.values, first), self.values.shape[1], count, LANES)
+        self.panel.runner.run(WALK_SETUP, 1)
+        self.panel.restart()
+        clear(self.totals, self.extremes - self.totals + 2 * self.rates)
+        for lane in range(LANES):
+            row = first + min(lane, count - 1) if self.breaks.shape[0] > 1 else 0
+            piece[lane] = 1
+            a = self.breaks[row, 0]
+            while piece[lane] < last and self.breaks[row, piece[lane]] <= a:
+                piece[lane] += 1
+            lanes(&age)[lane], lanes(&target)[lane] = a, self.breaks[row, piece[lane]]
+            lanes(&trial)[lane] = (self.breaks[row, last] - a) / 5 if isfinite(self.breaks[row, last]) else 8
+            lanes(&going)[lane] = lane < count
+        while running:
+            attempts += 1
+            self.spend(2000.0 * self.panel.n * (2 + self.panel.directions) + 20.0 * self.panel.matrix_size)
+            width = target - age
+            reached = vless(width, 1.1 * trial + TINY)
+            width = going * vwhere(reached, width, vmin(trial, 0.5 * width))
+            self._place(first, count, age, width)
+            self.panel.attempt(0.5 * width)
+            error = self.panel.verdict[0] * (1 / self.tolerance)
+            good = going * vmax(vless(error, splat(1)), vless(width, 1e-13 * age + 1e-60) * vless(error, splat(INFINITY)))
+            if vany(good):
+                self._accept(good)
+            change = root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30)))
+            change = vmin(vmax(0.85 * vsqrt(vsqrt(change)) / change, splat(0.15)), splat(4))  # error^(-3/32)
+            # Fast compartments settle in a layer after each jump: start there as the last jump taught.
+            after_jump = vwhere(good * fresh * (1 - reached), width * vmin(change, splat(1.5)), after_jump)
+            after_jump = vwhere(good * fresh * reached, 1.2 * after_jump, after_jump)
+            fresh = vwhere(good, reached, fresh)
+            trial = vwhere(good * reached, vmin(vmax(trial, width * change), after_jump), width * change)
+            largest = splat(0)
+            for i in range((1 + self.panel.directions) * self.panel.n):
+                largest = vmax(largest, self.panel.peak[i])
+            for lane in range(count):
+                if not lanes(&going)[lane]:
+                    continue
+                point, status = first + lane, -1
+                row, a = point if self.breaks.shape[0] > 1 else 0, lanes(&age)[lane]
+                if lanes(&good)[lane]:
+                    a = lanes(&target)[lane] if lanes(&reached)[lane] else a + lanes(&width)[lane]
+                    self._note(point, lane, lanes(&age)[lane], a)
+                    lanes(&age)[lane] = a
+                    while piece[lane] < last and self.breaks[row, piece[lane]] <= a:
+                        piece[lane] += 1
+                    lanes(&target)[lane] = self.breaks[row, piece[lane]]
+                    if a >= self.breaks[row, last]:
+                        status = DONE
+                    elif a > 1e60 or lanes(&largest)[lane] > 1e200:
+                        status = DIVERGED
+                    elif not isfinite(self.breaks[row, last]) and self._died_out(lane, a, lanes(&target)[lane]):
+                        status = DONE
+                elif lanes(&width)[lane] < 1e-13 * a + 1e-60:
+                    status = NOT_FINITE
+                if status < 0 and attempts > MOST_PANELS:
+                    status = TOO_LONG
+                if status >= 0:
+                    self.outcome[point, 0], self.outcome[point, 2] = status, -1
+                    lanes(&going)[lane] = 0
+                    running -= 1
+                    for i in range(self.rates - 1, -1, -1):
+                        if lanes(self.extremes + i)[lane] < -1e-13 * lanes(self.extremes + self.rates + i)[lane]:
+                            self.outcome[point, 2] = i
+        return 0
+
+    cdef bint _died_out(self, int lane, double age, double next_jump) noexcept nogil:
+        """Whether the rest of an unbounded clock adds nothing to any integral."""
+        cdef int i, j, n = self.panel.n
+        if lanes(self.panel.verdict + 1)[lane] * age > 1e-6 * self.tolerance:
+            return False
+        for i in range(1 + self.panel.directions if isfinite(next_jump) else 0):  # a weight may yet switch on
+            for j in range(n):
+                if fabs(lanes(self.panel.start + 2 * i * n + j)[lane]) > 1e-60 * lanes(
+                        self.panel.peak + (i * n if i else j))[lane]:
+                    return False
+        return True
+
+    cdef void _note(self, Py_ssize_t point, int lane, double start, double end) noexcept nogil:
+        cdef int j, index = self.outcome[point, 1]
+        self.outcome[point, 1] += 1
+        if index < self.record.shape[1]:
+            self.record[point, index, 0], self.record[point, index, 1] = start, end
+            for j in range(self.panel.n * NODES):
+                self.record[point, index, 2 + j] = lanes(self.panel.x + j)[lane]

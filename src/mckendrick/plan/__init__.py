@@ -1,0 +1,1 @@
+"""Lowers a model to arrays and small programs for the kernels."""

@@ -1,0 +1,180 @@
+"""Programs and index arrays for steady states and their linearisation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..arrays import Array
+from ..model.equations import Equations
+from ..model.expression import ZERO, Node, T, gradients, leaves, substitute, total, variable
+from .form import GAIN, Clock, Form, lower, rate_of, size_of
+from .graph import closure
+from .populations import populations
+from .program import Program, Section, rows
+
+NODES = 12  # as in cext/dense.h
+
+
+@cache
+def lobatto_rule() -> Array:
+    """Nodes, weights, the two highest Legendre coefficients as functionals, and the upwind Galerkin matrix."""
+    highest = legendre.Legendre.basis(NODES - 1)
+    inner = highest.deriv().roots().real
+    inner -= highest.deriv()(inner) / highest.deriv(2)(inner)
+    nodes = np.concatenate([[-1], (inner - inner[::-1]) / 2, [1]])
+    values = highest(nodes)
+    weights = 2 / (NODES * (NODES - 1) * values**2)
+    slopes = values[:, None] / values / (nodes[:, None] - nodes + np.eye(NODES))
+    slopes -= np.diag(slopes.sum(axis=1))
+    stiffness = weights[:, None] * slopes
+    stiffness[0, 0] += 1
+    return np.vstack([nodes, weights, np.linalg.inv(legendre.legvander(nodes, NODES - 1))[-2:], stiffness])
+
+
+def matrix_entries(clock: Clock) -> dict[tuple[int, int], Node]:
+    """The entries of A that are not zero, row by row."""
+    entries: dict[tuple[int, int], Node] = {}
+    for source, target, terms, _ in clock.moves:
+        entries[source, source] = entries.get((source, source), ZERO) - rate_of(terms)
+        if target is not None:
+            entries[target, source] = entries.get((target, source), ZERO) + rate_of(terms)
+    return dict(sorted(entries.items()))
+
+
+class WalkPlan:
+    """What cext/walk.pxi needs for one clock. `given` replaces the densities by functions of age."""
+
+    def __init__(self, form: Form, clock: Clock, given: Mapping[Node, Node] | None = None) -> None:
+        self.rule, self.blocks = lobatto_rule(), clock.blocks
+        self.matrix = matrix_entries(clock)
+        self.entries = rows(list(self.matrix), 2)
+        self.links = [label for *_, label in clock.moves]
+        number, self.partitions, self.edges = clock.partitions()
+        fields = [leaf for leaf, drive in clock.drives.items() if drive.edges]
+        first = len(form.parameters)
+        self.fields = rows([(first + clock.drives[x].first, number[clock.drives[x].edges]) for x in fields], 2)
+        slot = {x: i for i, x in enumerate(form.slots)}
+        self.groups = rows([(slot[values[0]], number[x.edges]) for x, values in clock.integrals.items()], 2)
+        self.slots = sum(map(len, clock.integrals.values()))
+        self.directions = rows(
+            [
+                (drive.first + band, drive.first, number[drive.edges], band, _position(clock.births, leaf))
+                for leaf, drive in clock.drives.items()
+                for band in range(len(drive.edges or "1"))
+            ],
+            5,
+        )
+        integrands = [x.age * x.rest for x in clock.integrals]
+        changes = [ZERO] * len(clock.names)
+        for (i, j), entry in self.matrix.items():
+            changes[i] = changes[i] + entry * clock.densities[j]
+        drives = {leaf: drive.first for leaf, drive in clock.drives.items()}
+        by_density = _slopes(integrands, {x: i for i, x in enumerate(clock.densities)})
+        by_drive, sources = _slopes(integrands, drives), _slopes(changes, drives)
+        self.by_density, self.by_drive, self.sources = (rows(list(x), 2) for x in (by_density, by_drive, sources))
+        slopes = [*by_density.values(), *by_drive.values(), *sources.values()]
+        self.program = Program(
+            [
+                Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
+                Section([clock.age, *fields], [*self.matrix.values(), *(rate_of(move[2]) for move in clock.moves)]),
+                Section(clock.densities, substitute(integrands, given or {})),
+                Section([], substitute(slopes, given or {})),
+            ]
+        )
+
+
+class TracePlan:
+    """A walk along one characteristic, on which the drives are the functions `along`, from densities that are given."""
+
+    def __init__(self, form: Form, clock: Clock, birth: Node, along: Mapping[Node, Node]) -> None:
+        matrix = matrix_entries(clock)
+        self.rule, self.blocks, self.entries = lobatto_rule(), clock.blocks, rows(list(matrix), 2)
+        self.fields = self.partitions = self.by_density = self.by_drive = self.sources = rows([], 2)
+        self.groups, self.directions, self.edges = rows([(0, -1)], 2), rows([], 5), np.empty(0)
+        self.slots, self.links = 0, ()
+        first = [variable("first", name) for name in clock.names]
+        rates = Section([clock.age], substitute(list(matrix.values()), along))
+        self.program = Program([Section([*form.parameters, birth, *first], first), rates, Section([])])
+
+
+def _position(items: Sequence[Node], item: Node) -> int:
+    return items.index(item) if item in items else -1
+
+
+def _slopes(roots: Sequence[Node], variables: Mapping[Node, int]) -> dict[tuple[int, int], Node]:
+    found = gradients(roots, variables)
+    return {(i, variables[x]): slope for i, gradient in enumerate(found) for x, slope in gradient.items()}
+
+
+class SteadyPlan:
+    """The equations for the unknowns v = (totals, drives).
+
+    `core` maps the parameters, t, the gain, the totals and the integrals to: the changes of the totals, the drives,
+    the measures (the number infected, then each population's size and births), the compartments' sizes and further
+    observables, the scalar rates, and the derivatives of the first three kinds.
+    """
+
+    def __init__(self, equations: Equations, observables: tuple[Node, ...]) -> None:
+        self.equations, self.populations = equations, populations(equations)
+        size = {name: size_of(equations, name) for name in equations.clock_of}
+        measures = [total(size[name] for name in equations.infected)]
+        for group in self.populations:
+            measures.append(total(size[name] for name in group.names if name not in group.sinks))
+            measures.append(group.births if group.kind == "reproducing" else ZERO)
+        self.form = form = lower(equations, (*measures, *size.values(), *observables))
+        self.totals, self.size = len(form.totals), len(form.totals) + len(form.drives)
+        self.rows = self.size + len(measures)
+        values = [*form.changes, *form.drives, *form.observables]
+        variables = [GAIN, *form.totals, *form.slots]
+        slopes = _slopes(values[: self.rows], {x: i for i, x in enumerate(variables)})
+        self.places = np.array([i * len(variables) + j for i, j in slopes], np.intp)
+        self.own_drives = np.eye(self.rows, self.size) * (np.arange(self.size) >= self.totals)
+        self.observed = slice(self.rows, len(values))
+        self.rates = slice(len(values), len(values) + len(form.scalar_rates))
+        outputs = [*values, *form.scalar_rates.values(), *slopes.values()]
+        self.core = Program([Section([*form.parameters, T, *variables], outputs)])
+        self.walks = [WalkPlan(form, clock) for clock in form.clocks.values()]
+        self.owner: list[str | None] = [*form.total_names, *[None] * len(form.drives)]  # of each unknown
+        for name, drive in form.born.items():
+            self.owner[self.totals + drive] = name
+        sinks = {name for group in self.populations for name in group.sinks}
+        self.everyone = frozenset(equations.clock_of) - sinks
+        self.infected = frozenset(equations.infected)
+        self.healthy = self.everyone - self.infected
+        self.part = cache(lambda names, measured=False: Part(self, names, measured))
+
+
+class Part:
+    """The linearisation in which only the compartments `names` respond.
+
+    Densities that act back on nothing are left out, unless the measures must be differentiated too.
+    """
+
+    def __init__(self, plan: SteadyPlan, names: frozenset[str], measured: bool) -> None:
+        self.unknowns = np.array([i for i, x in enumerate(plan.owner) if x is None or x in names], np.intp)
+        self.totals = int((self.unknowns < plan.totals).sum())
+        self.members, self.active, self.wanted = [], [], []
+        needed = set(leaves(plan.form.observables[: plan.rows - plan.size], "variable")) if measured else set()
+        for clock, walk in zip(plan.form.clocks.values(), plan.walks, strict=True):
+            wanted = np.array([not (plan.form.dynamic | needed).isdisjoint(x) for x in clock.integrals.values()])
+            member = np.array([name in names for name in clock.names], bool)
+            feeds = np.zeros((len(member), len(member)), bool)
+            feeds[walk.entries[:, 1], walk.entries[:, 0]] = True
+            seen = walk.by_density[wanted[walk.by_density[:, 0]], 1]
+            self.members.append(member)
+            self.active.append((member & closure(feeds)[:, seen].any(axis=1)).astype(np.uint8))
+            self.wanted.append(wanted.astype(np.uint8))
+        self.has_memory = any(active.any() for active in self.active)
+
+    def of(self, jacobian: Array, equations: Array | None = None) -> Array:
+        """The columns of this part, in its own rows or in `equations`."""
+        return jacobian[:, (self.unknowns if equations is None else equations)[:, None], self.unknowns]
+
+
+@lru_cache(maxsize=64)
+def steady_plan(equations: Equations, observables: tuple[Node, ...] = ()) -> SteadyPlan:
+    return SteadyPlan(equations, observables)

@@ -1,0 +1,49 @@
+"""A model at many parameter values, and what went wrong at which of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import McKendrickError, ModelError
+from ..model.model import Model
+
+Result = TypeVar("Result")
+
+
+class Batch:
+    """Rows of numeric parameters. A point that fails keeps its first error, and later stages skip it."""
+
+    def __init__(self, model: Model, values: Array | None = None) -> None:
+        if not isinstance(model, Model):
+            raise ModelError(f"expected a Model, not {type(model).__name__}")
+        self.model, self.equations = model, model._equations
+        self.values = model._values if values is None else np.ascontiguousarray(values)
+        self.failures: dict[int, McKendrickError] = {}
+        self.alive = np.ones(len(self.values), bool)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def fail(self, rows: Iterable[int], error: McKendrickError | Callable[[int], McKendrickError]) -> None:
+        """Record `error`, or ``error(row)``, for each of `rows`."""
+        for row in rows:
+            if self.alive[row]:
+                self.failures[int(row)] = error if isinstance(error, McKendrickError) else error(row)
+                self.alive[row] = False
+
+    def living(self, rows: Array | None = None) -> Array:
+        return np.flatnonzero(self.alive) if rows is None else rows[self.alive[rows]]
+
+    def check_rates(self, span: tuple[float, float] | None = None) -> None:
+        problems = self.model._rate_check.problems(self.values, span)
+        self.fail(problems, lambda row: ModelError(problems[row]))
+
+    def checked(self, result: Result) -> Result:
+        """`result`, unless a point failed: then its error is raised."""
+        for error in self.failures.values():
+            raise error
+        return result

@@ -1,0 +1,74 @@
+"""Richardson extrapolation in even powers of the step, with an estimate of what error is left."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+
+DEEPEST = 6  # levels in one extrapolation
+# The estimate is never below the previous one divided by this, in case two results agree by chance.
+FASTEST_GAIN = {True: 50.0, False: 5.0}
+
+
+def levels() -> list[int]:
+    """1, 2, 3, 4, 6, 8, 12, ...: each costs about twice the last, and errors are magnified less than tenfold."""
+    return [1] + [factor << power for power in range(20) for factor in (2, 3)]
+
+
+def distance(x: Array, y: Array, scale: Array) -> Array:
+    """The largest difference of any record at any time, relative to its `scale`, for each point."""
+    with np.errstate(all="ignore"):
+        gap = (np.abs(x - y).max(axis=2) / scale).max(axis=1, initial=0)
+    return np.where(np.isnan(gap), np.inf, gap)
+
+
+def peaks(x: Array, floors: Array) -> Array:
+    return np.maximum(np.abs(x).max(axis=2), floors)
+
+
+class Tableau:
+    """Neville's table for a batch. Arrays are [point, record, time]; only the first `len(floors)` records count.
+
+    The estimate for a result is its distance from the result of the level before, at the same depth or the one
+    below. That is really the error of the earlier result, so it stays safe when jumps off the lattice or singular
+    rates lower the order. Each point takes the depth with the smallest estimate.
+    """
+
+    def __init__(self, floors: Array, regular: bool) -> None:
+        self.floors, self.regular = floors, regular
+        self.levels: list[int] = []
+        self.row: list[Array] = []
+        self.gaps: list[Array] = []
+
+    def add(self, level: int, result: Array) -> tuple[Array, Array, Array]:
+        """The best values so far, their estimated errors, and how many levels each point used."""
+        row, counted = [result], slice(len(self.floors))
+        with np.errstate(all="ignore"):
+            for old, coarse in zip(self.row[: DEEPEST - 1], reversed(self.levels), strict=False):
+                row.append(row[-1] + (row[-1] - old) * (1 / ((level / coarse) ** 2 - 1)))
+        scale = peaks(result[:, counted], self.floors)
+        before = [self.row[min(depth, len(self.row) - 1)] for depth in range(len(row))] if self.row else []
+        gaps = [distance(x[:, counted], y[:, counted], scale) for x, y in zip(row, before, strict=False)]
+        estimates = np.full((len(row), len(result)), np.inf)
+        for depth, gap in enumerate(gaps if self.gaps else []):
+            earlier = self.gaps[min(depth, len(self.gaps) - 1)]
+            with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
+                ratio = np.clip(np.nan_to_num(gap / earlier), 0, 0.75)
+            slow = np.maximum(1.0 if self.regular else 1.5, 2 * ratio / (1 - ratio))
+            estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
+        self.row, self.gaps = row, gaps
+        self.levels.append(level)
+        best = len(row) - 1 - estimates[::-1].argmin(axis=0)
+        values = row[-1].copy()
+        for depth in range(len(row) - 1):
+            values[best == depth] = row[depth][best == depth]
+        return values, estimates.min(axis=0), best + 1
+
+    def keep(self, points: Array) -> None:
+        self.row, self.gaps = [x[points] for x in self.row], [x[points] for x in self.gaps]
+
+
+def weights(used: list[int]) -> list[float]:
+    """The coefficients with which the results of these levels extrapolate to step 0."""
+    return [float(np.prod([k * k / (k * k - j * j) for j in used if j != k])) for k in used]

@@ -1,0 +1,121 @@
+"""A state as users give it, turned into totals and functions of age."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, equal_rows, finite_array
+from ..errors import ModelError, unknown
+from ..model.definition import checked_value
+from ..model.equations import Equations
+from ..model.expression import AGE, Node, evaluate
+from ..model.jumps import Jumps
+from ..model.piecewise import Piecewise, fit
+from .batch import Batch
+
+Profiles = dict[str, Piecewise]
+
+
+@runtime_checkable
+class HasState(Protocol):
+    def _state(self) -> Mapping[str, Any]: ...
+
+
+State = Mapping[str, Any] | HasState
+
+
+@dataclass
+class Start:
+    """The totals at each point, and the densities of each group of points. A density that is absent is zero."""
+
+    totals: Array
+    groups: list[tuple[Array, Profiles]]
+
+
+class Given:
+    """The compartments that a state names, as expression graphs. `what` is its name in messages."""
+
+    def __init__(self, equations: Equations, state: State, what: str) -> None:
+        self.equations, self.what = equations, what
+        entries = state._state() if isinstance(state, HasState) else state
+        if not isinstance(entries, Mapping):
+            raise ModelError(f"{what} must map compartments to values, or be an Equilibrium, not {state!r}")
+        self.graphs: dict[str, Node] = {}
+        for name, value in entries.items():
+            if name not in equations.clock_of:
+                raise ModelError(f"{what}: {unknown('compartment', name, equations.clock_of)}")
+            clock, place = equations.clock_of[name], f"{what} {name}"
+            self.graphs[name] = equations.expression(checked_value(value, place), clock, place)
+            if self.graphs[name].depends & ~AGE:
+                raise ModelError(f"{place} may use only age and parameters, not time or compartments")
+
+    def totals(self, batch: Batch, default: Array) -> Array:
+        """`default`, with the given totals put in."""
+        result = default.copy()
+        for i, name in enumerate(x for x, clock in self.equations.clock_of.items() if clock is None):
+            if name in self.graphs:
+                result[:, i] = evaluate([self.graphs[name]], self.equations.known(batch.values))[0]
+                wrong = np.flatnonzero(~(np.isfinite(result[:, i]) & (result[:, i] >= 0)))
+                batch.fail(wrong, ModelError(f"{self.what} {name} must be finite and not negative"))
+        return result
+
+    def densities(self, batch: Batch, also: list[int]) -> Iterator[tuple[Array, Profiles]]:
+        """The groups of points that share the given densities and the parameters `also`."""
+        graphs = {name: x for name, x in self.graphs.items() if self.equations.clock_of[name]}
+        columns = sorted({*also, *self.equations.columns([*graphs.values(), *self.equations.ends.values()])})
+        living = batch.living()
+        for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
+            try:
+                yield rows, {name: self._profile(name, x, batch.values[rows[:1]]) for name, x in graphs.items()}
+            except ModelError as error:
+                batch.fail(rows, error)
+
+    def _profile(self, name: str, graph: Node, values: Array) -> Piecewise:
+        clock, place = str(self.equations.clock_of[name]), f"{self.what} {name}"
+        age, end = self.equations.scope[clock], self.equations.end(clock, values)
+        if graph.op == "table":
+            profile = graph.data
+        elif not graph.depends:
+            profile = Piecewise([0], evaluate([graph], self.equations.known(values))[0].reshape(1, 1))
+        else:
+            known = self.equations.known(values)
+            jumps = Jumps([graph], age)
+            marks = jumps.locate(known, 0, end, landmarks=True)[0]
+            single: dict[Node, Any] = {x: value[0] for x, value in known.items()}
+            profile = fit(lambda ages: evaluate([graph], single | {age: ages})[0], end[0], place, marks)
+            profile.jumps = jumps.locate(known, 0, end)[0]
+            profile.landmarks = np.append(profile.landmarks, marks)
+        edges = profile.edges[profile.edges < end[0]]
+        samples = profile(np.append(edges[:-1, None] + np.diff(edges)[:, None] * [1e-9, 0.5], edges[-1]))
+        if (samples < -1e-10 * np.abs(samples[np.isfinite(samples)]).max(initial=0)).any():
+            raise ModelError(f"{place} is negative at some age")
+        if np.isinf(end[0]) and not np.isfinite(support(profile, 1e-9)):
+            raise ModelError(f"{place} must fall to zero with age: on an unbounded clock its total would be infinite")
+        return profile
+
+
+def checked_ages(equations: Equations, name: str, ages: ArrayLike) -> Array:
+    """`ages` as an array, for a request for the density `name`."""
+    if name not in equations.clock_of:
+        raise unknown("compartment", name, equations.clock_of)
+    if not equations.clock_of[name]:
+        raise ModelError(f"{name} has no clock, so it has a total but no density")
+    result = finite_array(np.ravel(ages), "ages").reshape(np.shape(ages))
+    if result.min() < 0:
+        raise ModelError(f"ages cannot be negative, but one is {result.min():g}")
+    return result
+
+
+def support(profile: Piecewise, share: float) -> float:
+    """The age past which less than `share` of a density lies; infinite if it does not die out."""
+    edges = profile.edges[:-1]
+    if len(edges) == 1 or profile.coefficients[-1, 0] > 0:
+        return np.inf if profile.coefficients[-1, 0] else 0.0
+    tail = np.cumsum(np.abs(profile.integrals(edges))[::-1])[::-1]
+    past = np.flatnonzero(tail <= share * tail[0])
+    return float(edges[past[0]]) if past.size else float(edges[-1]) if profile.coefficients[-1, 0] == 0 else np.inf

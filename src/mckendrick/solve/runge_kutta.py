@@ -1,0 +1,95 @@
+"""Trajectories of models without a clock."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, equal_rows
+from ..errors import SolverError
+from ..kernels import Status, compiled, poll
+from ..plan.motion import MotionPlan
+from .batch import Batch
+
+FIRST, TIGHTER, TIGHTEST = 0.1, 0.05, 2e-15  # local tolerances: the first over rtol, each over the last, the limit
+_FAILURES = {
+    Status.DIVERGED: "the solution blows up or changes too fast to follow near t = {:.6g}",
+    Status.NOT_FINITE: "the solution blows up, or a rate is not finite, near t = {:.6g}",
+    Status.TOO_LONG: f"the solution needs more than {limits.TIME_STEPS} steps; they reached t = {{:.6g}}",
+}
+
+
+@cache
+def _tableau() -> Array:
+    from scipy.integrate import DOP853  # slow to import
+
+    return np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1], DOP853.C])
+
+
+def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: float) -> tuple[Array, Array, Array]:
+    """The records [point, record, time], each point's error relative to the peaks, and its number of steps.
+
+    Local error control does not bound the global error, so each point is solved again, more tightly and with more
+    steps, until two solutions agree to `rtol`. The later one is returned.
+    """
+    states = np.zeros((len(batch), plan.totals, len(times)))
+    error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
+    kernel = compiled.Ode(plan.core, plan.pattern, _tableau(), plan.totals, poll)
+    living, jumps = batch.living(), plan.form.time_jumps
+    columns = batch.equations.columns([*jumps.sources, *jumps.parts])
+    for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
+        stops = _stops(plan, batch.values[rows[:1]], times)
+        slots = np.full(len(stops), -1, np.intp)
+        slots[np.searchsorted(stops, times)] = np.arange(len(times))
+        queue = [(rows, False, 0)]
+        while queue:
+            rows, implicit, attempt = queue.pop()
+            tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST)
+            whole = len(rows) == len(batch)
+            out = states if whole else states[rows]
+            outcome, figures = kernel.run(
+                batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt,
+                implicit, limits.TIME_STEPS, out,
+            )  # fmt: skip
+            if not whole:
+                states[rows] = out
+            steps[rows] += outcome[:, 1]
+            for i in np.flatnonzero(np.isin(outcome[:, 0], list(_FAILURES))):
+                batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
+            done = outcome[:, 0] == Status.DONE
+            error[rows[done]] = figures[done, 1] if attempt else np.inf
+            again = rows[done & ~(error[rows] <= rtol)]
+            if tolerance == TIGHTEST and attempt > 1:
+                batch.fail(again, lambda row: out_of_reach(rtol, error[row], "rounding errors grow too much"))
+            elif again.size:
+                queue.append((again, implicit, attempt + 1))
+            if (stiff := rows[outcome[:, 0] == Status.STIFF]).size:
+                queue.append((stiff, True, 0))
+    return _records(plan, batch, states, times), error, steps
+
+
+def out_of_reach(rtol: float, reached: float, reason: str) -> SolverError:
+    advice = f"The error is about {reached:.1e}: loosen rtol, or" if reached < 0.1 else "Check the rates, or"
+    return SolverError(f"could not reach rtol={rtol:g}: {reason}. {advice} shorten the time span.")
+
+
+def _stops(plan: MotionPlan, values: Array, times: Array) -> Array:
+    """The output times, the jumps, and enough further stops that no pulse of a forced rate is stepped over."""
+    if not plan.equations.forced or len(times) == 1:
+        return times
+    known, jumps = plan.equations.known(values), plan.form.time_jumps
+    stops = np.union1d(times, jumps.locate(known, times[0], times[-1:], landmarks=True))
+    scale = jumps.scale(known, times[0], times[-1], jumps.locate(known, times[0], times[-1:])[0])[0]
+    marks = stops if len(stops) < 1000 else np.setdiff1d(stops, times)
+    near = (marks[:, None] + scale * np.array([-8, -2, 2, 8])).ravel() if scale < np.diff(stops).max() / 16 else times
+    return np.union1d(stops, near[(near > times[0]) & (near < times[-1])])
+
+
+def _records(plan: MotionPlan, batch: Batch, states: Array, times: Array) -> Array:
+    if min(plan.plain) >= 0:
+        return states[:, plan.plain]
+    flat = states.transpose(0, 2, 1).reshape(-1, plan.totals)
+    records = plan.observe(np.repeat(batch.values, len(times), axis=0), np.tile(times, len(batch))[:, None], flat)
+    return records.reshape(len(batch), len(times), -1).transpose(0, 2, 1)

@@ -1,0 +1,214 @@
+"""The steady equations G(v) = 0 of a batch, and their linearisation at any complex frequency."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import McKendrickError, ModelError, SolverError
+from ..kernels import Status, compiled, poll
+from ..model.expression import ZERO, Node, evaluate, node
+from ..model.piecewise import Piecewise
+from ..plan.steady import NODES, Part, WalkPlan, steady_plan
+from .batch import Batch
+
+# Tolerances of the walk on the profiles. The integrals converge at twice the order, and are far better.
+PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-5, 1e-3
+_NO_RECORD = np.empty((0, 0, 0))
+_NO_SHIFTS = np.empty(0, complex)
+_WALK_FAILURES = {
+    Status.DIVERGED: "an integral over the unbounded clock does not converge: everyone must leave it in the end",
+    Status.NOT_FINITE: "a rate or an integrand is not finite at some age",
+    Status.TOO_LONG: "the rates change too often with age to be integrated",
+}
+
+
+class Walked(NamedTuple):
+    integrals: Array
+    responses: Array | None  # [point, integral, drive]
+    outcomes: list[Array]  # for each clock
+
+
+class Evaluation(NamedTuple):
+    """`jacobian` has a row for each equation and then each measure; `by_gain` is its column for the gain."""
+
+    residual: Array
+    values: Array  # all outputs of the plan's core
+    jacobian: Array
+    by_gain: Array
+    walked: Walked
+
+
+class System:
+    """`time` fixes t in forced rates. `given` replaces the densities by profiles, the same for the whole batch."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        observables: tuple[Node, ...] = (),
+        time: float = 0.0,
+        given: Mapping[str, Piecewise] | None = None,
+    ) -> None:
+        self.batch, self.time, self.given = batch, time, given
+        self.plan = plan = steady_plan(batch.equations, observables)
+        self.walks, self.breaks = list(plan.walks), []
+        known = batch.equations.known(batch.values)
+        for i, clock in enumerate(plan.form.clocks.values()):
+            ends = batch.equations.end(clock.name, batch.values)
+            ends = ends[:1] if not clock.jumps.moves and (ends == ends[0]).all() else ends
+            inner = clock.jumps.locate(known, 0, ends, landmarks=True)
+            if given is not None:
+                tables = {x: node("table", clock.age, data=given[x.data]) for x in clock.densities if x.data in given}
+                self.walks[i] = WalkPlan(plan.form, clock, dict.fromkeys(clock.densities, ZERO) | tables)
+                more = np.concatenate([[], *(x.data.jumps for x in tables.values())])
+                more = np.concatenate([more, *(x.data.landmarks for x in tables.values())])
+                inner = np.sort(np.hstack([inner, np.tile(more, (len(inner), 1))]), axis=1)
+            self.breaks.append(np.column_stack([np.zeros(len(ends)), np.minimum(inner, ends[:, None]), ends]))
+        self._kernels: dict[object, list[compiled.Walk]] = {}
+
+    def walk(
+        self,
+        rows: Array,
+        v: Array,
+        tolerance: float,
+        part: Part | None = None,
+        shifts: Array | None = None,
+        strict: bool = False,
+        records: list[Array] | None = None,
+    ) -> Walked:
+        """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
+
+        `strict` holds the responses to the tolerance too. Points at which the walk fails get NaN.
+        """
+        plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
+        if (part, parts, strict) not in self._kernels:
+            used = part or plan.part(plan.everyone)
+            self._kernels[part, parts, strict] = [
+                compiled.Walk(*arguments, parts, strict, poll)
+                for arguments in zip(self.walks, used.active, used.wanted, strict=True)
+            ]
+        integrals = np.empty((len(rows), len(plan.form.slots)))
+        responses = np.zeros((*integrals.shape, (plan.size - plan.totals) * parts))
+        values = np.concatenate([self.batch.values[rows], v[:, plan.totals :]], axis=1)
+        outcomes = []
+        for i, (kernel, breaks) in enumerate(zip(self._kernels[part, parts, strict], self.breaks, strict=True)):
+            outcome, _ = kernel.run(
+                values,
+                breaks[rows] if len(breaks) > 1 else breaks,
+                _NO_SHIFTS if shifts is None else np.ascontiguousarray(shifts, complex),
+                tolerance,
+                integrals,
+                responses,
+                records[i] if records else _NO_RECORD,
+            )
+            outcomes.append(outcome)
+        for outcome in outcomes:
+            if outcome[:, 0].any():
+                integrals[outcome[:, 0] != 0] = responses[outcome[:, 0] != 0] = np.nan
+        return Walked(integrals, responses.view(complex) if parts == 2 else responses if parts else None, outcomes)
+
+    def close(self, rows: Array, v: Array, gain: float | Array, walked: Walked) -> Evaluation:
+        """The equations, given the walk."""
+        plan, n = self.plan, self.plan.totals
+        head = np.empty((len(rows), 2))
+        head[:, 0], head[:, 1] = self.time, gain
+        values = plan.core(self.batch.values[rows], head, v[:, :n], walked.integrals)
+        residual = values[:, : plan.size].copy()
+        residual[:, n:] -= v[:, n:]
+        if walked.responses is None:
+            return Evaluation(residual, values, residual, residual, walked)
+        slopes = np.zeros((len(rows), plan.rows * (1 + n + walked.integrals.shape[1])))
+        slopes[:, plan.places] = values[:, plan.rates.stop :]
+        slopes = slopes.reshape(len(rows), plan.rows, 1 + n + walked.integrals.shape[1])
+        with np.errstate(all="ignore"):
+            jacobian = np.concatenate([slopes[:, :, 1 : 1 + n], slopes[:, :, 1 + n :] @ walked.responses], axis=2)
+        jacobian -= plan.own_drives
+        return Evaluation(residual, values, jacobian, slopes[:, :, 0], walked)
+
+    def evaluate(
+        self, rows: Array, v: Array, tolerance: float = EXACT, part: Part | None = None, gain: float | Array = 1.0
+    ) -> Evaluation:
+        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part))
+
+    def characteristic(self, rows: Array, v: Array, part: Part, shifts: Array | None, tolerance: float) -> Array:
+        """The Jacobian of `part`, with the densities responding at the frequencies `shifts` (default: 0)."""
+        jacobian = self.close(rows, v, 1.0, self.walk(rows, v, tolerance, part, shifts, strict=True)).jacobian
+        return part.of(jacobian)
+
+    def state_with(self, rows: Array, totals: Array, integrals: Array, gain: float = 1.0) -> Array:
+        """The unknowns that have these totals and the drives that follow from them."""
+        v = np.concatenate([totals, np.zeros((len(rows), self.plan.size - self.plan.totals))], axis=1)
+        v[:, self.plan.totals :] = self.close(rows, v, gain, Walked(integrals, None, [])).residual[:, self.plan.totals :]
+        return v
+
+    def fault(self, evaluation: Evaluation, index: int) -> McKendrickError | None:
+        """Why a point's walk failed, or which of its rates is negative."""
+        for walk, outcome in zip(self.walks, evaluation.walked.outcomes, strict=True):
+            if outcome[index, 2] >= 0:
+                return ModelError(f"{walk.links[outcome[index, 2]]}: the rate is negative at some age in this state")
+            if outcome[index, 0]:
+                return SolverError(_WALK_FAILURES[Status(outcome[index, 0])])
+        for link, rate in zip(self.plan.form.scalar_rates, evaluation.values[index, self.plan.rates], strict=True):
+            if not rate >= 0:
+                return ModelError(f"{self.batch.equations.links[link].label}: the rate is {rate:.4g} in this state")
+        return None
+
+    def faulty(self, evaluation: Evaluation) -> Array:
+        """Which points have a `fault`."""
+        wrong = ~(evaluation.values[:, self.plan.rates] >= 0).all(axis=1)
+        for outcome in evaluation.walked.outcomes:
+            wrong |= (outcome[:, 0] != 0) | (outcome[:, 2] >= 0)
+        return wrong
+
+    def report(self, rows: Array, evaluation: Evaluation) -> None:
+        for index in np.flatnonzero(self.faulty(evaluation)):
+            self.batch.fail([rows[index]], self.fault(evaluation, index) or SolverError("no value"))
+
+    def profiles(self, row: int, v: Array) -> dict[str, Piecewise]:
+        """The densities of one point as functions of age, zero past the end of their clock."""
+        rows, room = np.array([row]), 256
+        while True:
+            records = [np.empty((1, room, 2 + NODES * walk.blocks[-1])) for walk in self.walks]
+            outcomes = self.walk(rows, v[None], PROFILE, records=records).outcomes
+            panels = [int(outcome[0, 1]) for outcome in outcomes]
+            if max(panels, default=0) <= room:
+                break
+            room = max(panels)
+        result = {}
+        for i, (clock, count) in enumerate(zip(self.plan.form.clocks.values(), panels, strict=True)):
+            if outcomes[i][0, 0]:
+                raise SolverError(_WALK_FAILURES[Status(outcomes[i][0, 0])])
+            record, breaks = records[i][0, :count], self.breaks[i][row if len(self.breaks[i]) > 1 else 0]
+            edges = np.append(record[:, 0], np.nextafter(record[-1, 1], np.inf))
+            for j, name in enumerate(clock.names):
+                values = record[:, 2 + j * NODES : 2 + (j + 1) * NODES]
+                result[name] = Piecewise.through(edges, self.walks[i].rule[0], values, 0.0)
+                result[name].landmarks = breaks[1:-1]
+        return result
+
+    def essential_bound(self, rows: Array, v: Array, masks: list[Array]) -> Array:
+        """The growth rate of the slowest masked cohorts at great age on an unbounded clock, or -inf."""
+        bound = np.full(len(rows), -np.inf)
+        equations, values = self.batch.equations, self.batch.values[rows]
+        for clock, walk, mask in zip(self.plan.form.clocks.values(), self.walks, masks, strict=True):
+            pending = np.isinf(equations.end(clock.name, values)) & mask.any()
+            if not pending.any():
+                continue
+            known = equations.known(values, 1)
+            for leaf, drive in clock.drives.items():
+                known[leaf] = v[:, self.plan.totals + drive.first + len(drive.edges or "1") - 1, None]
+            for age in (1e11, 1e7, 1e4, 1e3, 1e2, 30):  # as far out as the rates can be evaluated
+                known[clock.age] = age * (1 + (np.arange(256) * 0.6180339887) % 1)[None]
+                matrix = np.zeros((len(rows), len(mask), len(mask)))
+                for (i, j), entry in zip(walk.matrix, evaluate(list(walk.matrix.values()), known), strict=True):
+                    matrix[:, i, j] = np.atleast_1d(np.clip(entry, -1e12, 1e12)).mean(axis=-1)
+                ready = pending & np.isfinite(matrix).all(axis=(1, 2))
+                rate = np.linalg.eigvals(matrix[ready][:, mask > 0][:, :, mask > 0]).real.max(axis=1, initial=-np.inf)
+                bound[ready] = np.maximum(bound[ready], np.where(rate < -1e8, -np.inf, rate))
+                pending &= ~ready
+                if not pending.any():
+                    break
+        return bound
