@@ -28,7 +28,7 @@ def scales(const double[:, :, ::1] matrix, const double[:, :, ::1] right, double
             _scales(matrix[point], right[point], scale[point])
 
 
-def solve_scaled(const double[:, :, ::1] matrix, const double[:, :, ::1] right, const double[:, ::1] scale):
+def solve_scaled(const double[:, :, :] matrix, const double[:, :, :] right, const double[:, :] scale):
     """Gaussian elimination with partial pivoting, in units of `scale`. An unknown of scale 0 stays 0.
 
     A system that is singular to rounding gives infinity, and one that is not finite NaN.
@@ -74,8 +74,8 @@ def solve_scaled(const double[:, :, ::1] matrix, const double[:, :, ::1] right, 
     return result
 
 
-def advance(double[:, ::1] v, const Py_ssize_t[::1] unknowns, const double[:, :, ::1] step,
-            const double[:, ::1] residual, int totals):
+def advance(double[:, ::1] v, const Py_ssize_t[::1] unknowns, const double[:, :, :] step,
+            const double[:, :] residual, int totals):
     """Add the first column of `step` to the `unknowns` of `v`, and return each point's largest relative change.
 
     A value does not cross zero, but goes most of the way; a drive does if its own equation asks for that.

@@ -1,6 +1,8 @@
 # The age walk: adaptive panels from a first age to a last, split at the jumps. Each lane chooses its own panels,
 # so a point's result does not depend on its neighbours.
 
+from libc.math cimport frexp
+
 cdef int MOST_PANELS = 200_000
 cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
 
@@ -21,7 +23,7 @@ cdef class Walk(Workspace):
     cdef const double[:, ::1] values, breaks
     cdef double tolerance
     cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
-    cdef int[:, ::1] outcome  # [point, (status, panels, first negative rate or -1)]
+    cdef int[:, ::1] outcome  # [point, (status, panels, first negative rate or -1, log2 of the last age)]
 
     def __init__(self, plan, active, wanted, int parts, bint strict, poll):
         self.panel = Panel(plan, active, wanted, len(plan.directions) if parts else 0, max(parts, 1), strict)
@@ -39,7 +41,7 @@ cdef class Walk(Workspace):
         """
         cdef Py_ssize_t first = 0, points = len(values)
         cdef int count, lane, i, d, p, profiles = 1 + self.panel.directions, parts = self.panel.parts
-        outcome, final = np.zeros((points, 3), np.intc), np.empty((points, self.panel.n))
+        outcome, final = np.zeros((points, 4), np.intc), np.empty((points, self.panel.n))
         cdef double[:, ::1] last = final
         self.values, self.breaks, self.tolerance, self.record, self.outcome = values, breaks, tolerance, record, outcome
         cdef int offset = self.groups[0, 0]
@@ -183,7 +185,8 @@ cdef class Walk(Workspace):
                         status = DONE
                     elif a > 1e60 or lanes(&largest)[lane] > 1e200:
                         status = DIVERGED
-                    elif not isfinite(self.breaks[row, last]) and self._died_out(lane, a, lanes(&target)[lane]):
+                    elif not isfinite(self.breaks[row, last]) and self._died_out(
+                            lane, a, lanes(&reached)[lane] != 0 or isfinite(lanes(&target)[lane])):
                         status = DONE
                 elif lanes(&width)[lane] < 1e-13 * a + 1e-60:
                     status = NOT_FINITE
@@ -191,6 +194,7 @@ cdef class Walk(Workspace):
                     status = TOO_LONG
                 if status >= 0:
                     self.outcome[point, 0], self.outcome[point, 2] = status, -1
+                    frexp(a, &self.outcome[point, 3])
                     lanes(&going)[lane] = 0
                     running -= 1
                     for i in range(self.rates - 1, -1, -1):
@@ -198,12 +202,12 @@ cdef class Walk(Workspace):
                             self.outcome[point, 2] = i
         return 0
 
-    cdef bint _died_out(self, int lane, double age, double next_jump) noexcept nogil:
+    cdef bint _died_out(self, int lane, double age, bint may_jump) noexcept nogil:
         """Whether the rest of an unbounded clock adds nothing to any integral."""
         cdef int i, j, n = self.panel.n
         if lanes(self.panel.verdict + 1)[lane] * age > 1e-6 * self.tolerance:
             return False
-        for i in range(1 + self.panel.directions if isfinite(next_jump) else 0):  # a weight may yet switch on
+        for i in range(1 + self.panel.directions if may_jump else 0):  # a weight may yet switch on
             for j in range(n):
                 if fabs(lanes(self.panel.start + 2 * i * n + j)[lane]) > 1e-60 * lanes(
                         self.panel.peak + (i * n if i else j))[lane]:

@@ -1,22 +1,36 @@
 """Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
 
-from . import models
-from .errors import DataError, McKendrickError, McKendrickWarning, ModelError, SolverError
-from .io import *
-from .model.contacts import ContactMatrix
-from .model.flows import Infection, Inflow, Outflow, Transition
-from .model.model import Model
-from .model.tables import Bands, Schedule
-from .solve.equilibria import (
-    Equilibrium,
-    disease_free,
-    endemic,
-    equilibria,
-    equilibrium,
-    growth_rate,
-    population_growth,
-    r0,
-)
-from .solve.simulation import Solution, simulate
-from .version import __version__
-
+from . import models as models
+from .errors import DataError as DataError
+from .errors import McKendrickError as McKendrickError
+from .errors import McKendrickWarning as McKendrickWarning
+from .errors import ModelError as ModelError
+from .errors import SolverError as SolverError
+from .io import load as load
+from .io import read_bands as read_bands
+from .io import read_contact_matrix as read_contact_matrix
+from .io import read_life_table as read_life_table
+from .io import read_model_file as read_model_file
+from .io import read_population as read_population
+from .model.contacts import ContactMatrix as ContactMatrix
+from .model.flows import Infection as Infection
+from .model.flows import Inflow as Inflow
+from .model.flows import Outflow as Outflow
+from .model.flows import Transition as Transition
+from .model.model import Model as Model
+from .model.tables import Bands as Bands
+from .model.tables import Schedule as Schedule
+from .solve.equilibria import Equilibrium as Equilibrium
+from .solve.equilibria import disease_free as disease_free
+from .solve.equilibria import endemic as endemic
+from .solve.equilibria import equilibria as equilibria
+from .solve.equilibria import equilibrium as equilibrium
+from .solve.equilibria import growth_rate as growth_rate
+from .solve.equilibria import population_growth as population_growth
+from .solve.equilibria import r0 as r0
+from .solve.simulation import Solution as Solution
+from .solve.simulation import simulate as simulate
+from .sweeps.points import grid as grid
+from .sweeps.result import SweepResult as SweepResult
+from .sweeps.run import sweep as sweep
+from .version import __version__ as __version__

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..errors import McKendrickError, ModelError
+from ..errors import McKendrickError, ModelError, unknown
 from ..model.model import Model
 
 Result = TypeVar("Result")
@@ -38,12 +38,37 @@ class Batch:
     def living(self, rows: Array | None = None) -> Array:
         return np.flatnonzero(self.alive) if rows is None else rows[self.alive[rows]]
 
+    def check_values(self, columns: Iterable[int]) -> None:
+        """Make the checks of `Model` on the parameters `columns`, which differ from the model's own."""
+        for column in columns:
+            name, x = list(self.equations.numbers)[column], self.values[:, column]
+            if self.equations.numbers[name] in self.equations.ends.values():
+                self.fail(np.flatnonzero(~(x > 0)), ModelError(f"{name} ends a clock, so it must be positive"))
+            else:
+                self.fail(np.flatnonzero(~np.isfinite(x)), ModelError(f"parameter {name} is NaN or infinite"))
+        self.check_rates()
+
     def check_rates(self, span: tuple[float, float] | None = None) -> None:
-        problems = self.model._rate_check.problems(self.values, span)
-        self.fail(problems, lambda row: ModelError(problems[row]))
+        rows = self.living()
+        problems = self.model._rate_check.problems(self.values[rows], span) if rows.size else {}
+        for index, text in problems.items():
+            self.fail([rows[index]], ModelError(text))
 
     def checked(self, result: Result) -> Result:
         """`result`, unless a point failed: then its error is raised."""
         for error in self.failures.values():
             raise error
         return result
+
+
+def column_of(model: Model, name: str) -> int:
+    """The place of a numeric parameter in a batch's values."""
+    numbers = list(model._equations.numbers)
+    if isinstance(name, str) and name in model.parameters and name not in numbers:
+        raise ModelError(
+            f"the parameter {name} is not a number, so it cannot be varied. Make it one with "
+            f"with_parameters({name}=...), or put a numeric parameter in its expression and vary that."
+        )
+    if name not in numbers:
+        raise unknown("numeric parameter", name, numbers)
+    return numbers.index(name)

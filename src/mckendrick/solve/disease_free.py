@@ -38,7 +38,7 @@ def require_autonomous(batch: Batch, what: str) -> None:
         )
 
 
-def _closed(group: Population) -> ModelError:
+def closed_error(group: Population) -> ModelError:
     return ModelError(
         f"nobody enters the population of {', '.join(group.names)}, so its disease-free state is not unique. "
         f"Name the state that you mean, as in at={{{group.healthy[0]!r}: 1000}}, or add an Inflow."
@@ -88,7 +88,7 @@ def solve_background(system: System, rows: Array, groups: list[Population]) -> B
     which = []
     for group in groups:
         if group.kind == "closed":
-            batch.fail(rows, _closed(group))
+            batch.fail(rows, closed_error(group))
         elif group.kind == "reproducing" and batch.living(rows).size:
             _check_stationary(system, batch.living(rows), group)
             which.append(2 + 2 * plan.populations.index(group))

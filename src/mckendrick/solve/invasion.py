@@ -73,7 +73,7 @@ def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Arra
         coupling = np.abs(matrix) / np.where(diagonal > 0, diagonal, np.inf)[:, :, None]
         for _ in range(3 if (coupling > 1e3).any() else 0):
             scale = np.where(coupling.max(axis=(1, 2))[:, None] > 1e3, np.maximum((coupling * scale[:, None]).max(axis=2), 1), 1)
-    return np.ascontiguousarray(matrix), np.ascontiguousarray(right), scale
+    return matrix, right, scale
 
 
 def spectral_radius(matrices: Array) -> Array:

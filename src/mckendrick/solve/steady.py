@@ -10,10 +10,11 @@ from ..arrays import Array
 from ..errors import ModelError, SolverError
 from ..plan.steady import steady_plan
 from .batch import Batch
-from .disease_free import Background, backgrounds, require_autonomous
+from .disease_free import Background, backgrounds, closed_error, require_autonomous
 from .endemic import States, follow_branch, joined, scatter
 from .growth import growth_rates
 from .invasion import IMPORTED, Invasion, invade, require_infection
+from .newton import PROMISED
 from .profiles import Given, State
 from .system import System
 
@@ -25,6 +26,11 @@ class Steady:
         require_autonomous(batch, "R0, growth rate, equilibria or stability")
         self.batch, self.plan = batch, steady_plan(batch.equations)
         self.at = None if at is None else Given(batch.equations, at, "at")
+
+    def require_background(self) -> None:
+        for group in self.plan.populations:
+            if group.kind == "closed" and self.at is None:
+                raise closed_error(group)
 
     @cached_property
     def _frozen(self) -> list[tuple[Background, Invasion]]:
@@ -112,6 +118,18 @@ class Steady:
         order = np.lexsort((-states.values[:, self.plan.size], states.rows))
         order = order[np.diff(states.rows[order], prepend=-1) != 0]
         return States(*(x[order[self.batch.alive[states.rows[order]]]] for x in states))
+
+    @cached_property
+    def endemic_sizes(self) -> dict[str, Array]:
+        states = self.endemic
+        doubtful = SolverError("the point is so close to a bifurcation that rounding spoils its endemic state")
+        self.batch.fail(states.rows[states.uncertainty > PROMISED], doubtful)
+        return {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
+
+    def _at_points(self, states: States, values: Array) -> Array:
+        result = np.full(len(self.batch), np.nan, values.dtype)
+        result[states.rows] = values
+        return result
 
     def sizes(self, states: States) -> dict[str, Array]:
         """The total of each compartment. One that only collects people is infinite if any arrive."""

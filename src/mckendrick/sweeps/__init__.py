@@ -1,0 +1,1 @@
+"""One study at many points: the points, the outputs, who computes them and where they are kept."""
