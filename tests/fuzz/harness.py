@@ -6,6 +6,8 @@
 The targets are table, toml and expression. Further arguments go to libFuzzer; a file among them is replayed.
 """
 
+import random
+import re
 import shutil
 import sys
 import tempfile
@@ -15,21 +17,22 @@ from functools import partial
 from pathlib import Path
 
 SAMPLES = Path(__file__).resolve().parents[1] / "io" / "samples"
+EXTREMES = [b"", b"0", b"1", b"-1", b"1e308", b"1e-320", b"9" * 400, b"inf", b"nan", b'""']
 
 
 def table(mk, data, folder):
     path = folder / "input"
     path.write_bytes(data)
-    for read in (
+    readers = (
         mk.read_life_table,
         partial(mk.read_life_table, sex="female", year=2018),
         partial(mk.read_contact_matrix, population=[1, 2, 3]),
         partial(mk.read_contact_matrix, edges=[0, 5, 18]),
         partial(mk.read_population, edges=[0, 5]),
         partial(mk.read_bands, outside=0),
-    ):
-        with suppress(mk.McKendrickError):
-            repr(read(path))
+    )
+    with suppress(mk.McKendrickError):
+        repr(readers[len(data) % len(readers)](path))
 
 
 def toml(mk, data, folder):
@@ -88,6 +91,17 @@ TARGETS = {
 }
 
 
+def swap_token(words, fallback, data, max_size, seed):
+    """Half of the time, replaces a whole value or name. Changes to single bytes seldom get past the syntax."""
+    choice = random.Random(seed)
+    tokens = list(re.finditer(rb'"[^"\n]*"|\[[\d., ]*\]|[\w.+-]+', data))
+    if not tokens or choice.random() < 0.5:
+        return fallback(data, max_size)
+    old = choice.choice(tokens)
+    new = choice.choice([choice.choice(tokens)[0], choice.choice(words).encode(), choice.choice(EXTREMES)])
+    return (data[: old.start()] + new + data[old.end() :])[:max_size]
+
+
 def main(target, *options):
     import atheris
 
@@ -106,7 +120,8 @@ def main(target, *options):
     (folder / "words").write_text("".join(f'"{word}"\n' for word in words.split(" ")))
     inputs = [] if any(not x.startswith("-") for x in options) else [str(corpus)]
     defaults = [f"-dict={folder / 'words'}", f"-artifact_prefix={folder}/", "-timeout=20", "-max_len=1500"]
-    atheris.Setup([sys.argv[0], *defaults, *options, *inputs], lambda data: run(mk, data, folder))
+    mutator = partial(swap_token, words.split(" "), lambda *x: atheris.Mutate(*x))  # Fuzz() rebinds Mutate
+    atheris.Setup([sys.argv[0], *defaults, *options, *inputs], partial(run, mk, folder=folder), custom_mutator=mutator)
     atheris.Fuzz()
 
 

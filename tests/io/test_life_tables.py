@@ -103,6 +103,7 @@ def test_a_table_cut_short_is_noticed(samples, write):
         ("age mx qx\n0 0.1 0.1\n1 0.2\n2 0.3 0.3\n", "line 3: there are 2 cells"),
         ("age,qx\n0,0.1\n1,0.1\n2", "line 4: "),
         ("sex,age,qx\nmale,0,0.1\nmale,1,0.2\nmael,2,0.3\n", "line 4: cannot read the sex 'mael'"),
+        ("indicator,age,value\nqx,0,0.1\nqx,1,0.2\nlx,0,9\nlx,1,8\nlx,2,6\n", "line 3: qx stops at this age"),
         ("age,qx\n1,0.1\n2,0.5\n", "line 2: the ages start at '1'"),
         ("age,lx\n0,1000\n1,900\n2,950\n", "line 4: lx rises"),
         ("age,Lx\n0,99543\n1,99460\n", "years lived, not survivors"),

@@ -99,6 +99,7 @@ def test_a_matrix_is_changed_only_on_request(load, samples):
         ('[parameters]\nmodel = "sei"', "Move it to the top"),
         (SEI + "detla = 3", "Did you mean 'delta'"),
         (SEI + "delta = 3,5", r"line 3.*\n    delta = 3,5"),
+        (SEI + "delta =\u00a03", r"line 3.*\n.*\n.*no-break space"),
         (SEI + "delta = 2024-01-01", "parameter delta must be a number"),
         (SEI + "delta = " + "[" * 5000, "nested too deeply"),
         (SEI + "a." * 5000 + "a = 1", "nested too deeply"),

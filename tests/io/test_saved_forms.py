@@ -70,6 +70,7 @@ FORMS = {
     "cr": partial(text, lineterminator="\r"),
     "tabs": partial(text, delimiter="\t"),
     "spaces": lambda rows: text(each(lambda x: x or "-", rows), delimiter=" "),
+    "no-break spaces": lambda rows: FORMS["spaces"](rows).replace(" ", "\u00a0"),
     "all quoted": partial(text, quoting=csv.QUOTE_ALL),
     "semicolons": partial(text, delimiter=";"),
     "semicolons and decimal commas": lambda rows: text(with_commas(rows), delimiter=";"),
@@ -84,6 +85,7 @@ FORMS = {
     "lower case": lambda rows: text(each(str.lower, rows)),
     "xlsx of numbers": lambda rows: workbook(each(lambda x: float(x) if NUMBER.fullmatch(x) else x, rows)),
     "xlsx of text": workbook,
+    "xlsx with a sheet of notes": lambda rows: workbook([["Read me"], ["Invented in 2024"]], rows),
 }
 
 

@@ -197,7 +197,7 @@ def _square_layout(table: Sheet) -> tuple[Row | None, list[Row], bool]:
     table.check_width(body, width)
     if len(body) != width - side:
         cause = f"a contact matrix must be square, but there are {len(body)} rows of {width - side} numbers"
-        raise table.error(f"{cause} from here on", body[0])
+        raise table.error(f"{cause} from here on. Is one missing, or are there totals or notes?", body[0])
     return header, body, side
 
 

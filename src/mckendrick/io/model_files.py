@@ -30,6 +30,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "population": read_population,
 }
 _ADJUSTMENTS = ("transpose", "regroup", "reciprocal")
+_TYPESET = re.compile("[\u00a0\u202f‘’“”]")  # what a word processor or a web page puts in
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){50}""")  # costs tomllib depth²
 
 
@@ -92,7 +93,8 @@ def _parse(path: FilePath) -> dict[str, Any]:
     except ValueError as problem:
         at = re.search(r"at line (\d+)", str(problem))
         line = "\n    " + text.split("\n")[int(at[1]) - 1].strip()[:120] if at else ""
-        raise ModelError(f"{path}: this is not valid TOML: {problem}{line}") from None
+        hint = "\nThe line holds a no-break space or curly quotes; type plain ones." * bool(_TYPESET.search(line))
+        raise ModelError(f"{path}: this is not valid TOML: {problem}{line}{hint}") from None
     if guess and not written.isascii():
         message = f"{path} is not UTF-8, and was read as {guess}. If names in it look wrong, save it as UTF-8."
         warnings.warn(message, McKendrickWarning, stacklevel=3)

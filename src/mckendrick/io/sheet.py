@@ -17,6 +17,11 @@ MOST_CELLS = limits.FILE_BYTES // 16  # a cell takes far more room in memory tha
 _NOTE = re.compile(r"[#*©]|(?:sources?|notes?|footnotes?)\b", re.IGNORECASE)
 
 
+def check_cells(count: int, name: str) -> None:
+    if count > MOST_CELLS:
+        raise DataError(f"{name}: the table has more than the limit of {MOST_CELLS:,} cells")
+
+
 class Row(NamedTuple):
     """The cells of one line, without the empty ones at its end. `length` counts those too."""
 
@@ -47,8 +52,7 @@ class Sheet:
         rows, count = [], 0
         for line, values in lines:
             count += len(values) + 1
-            if count > MOST_CELLS:
-                raise self.error(f"the table has more than the limit of {MOST_CELLS:,} cells")
+            check_cells(count, name)
             cells = [cell(value) for value in values]
             while cells and not cells[-1]:
                 cells.pop()

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import DataError, McKendrickError, suggestion
 from ..extras import require
-from .cells import cell, is_datum
-from .sheet import Sheet
+from .cells import cell, is_datum, readings
+from .sheet import Sheet, check_cells
 from .text import FilePath, check_size, decode, read_bytes
 
 Source: TypeAlias = FilePath | ArrayLike | Mapping[str, ArrayLike]
@@ -40,6 +40,7 @@ def read_sheet(source: Source, sheet: str | None = None, decimal: str | None = N
     if sheet is not None:
         raise DataError(f"{name}: this is not a workbook, so it has no sheet {sheet!r}")
     text = decode(data, name)[0]
+    check_cells(2 * text.count("\n") + max(map(text.count, "\t;|,")), name)  # refuses sooner than splitting would
     declared = re.match(r'"?sep=([\t;|,])"?$', text, re.IGNORECASE | re.MULTILINE)  # Excel's convention
     separator = declared[1] if declared else _separator(text, name)
     lines = _split(text[declared.end() :] if declared else text, separator, name)
@@ -52,7 +53,7 @@ def _split(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str
 
     lines: Iterable[str] = io.StringIO(text)
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (" ".join(line.split()) + "\n" for line in lines)
     reader = csv.reader(itertools.chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
@@ -110,7 +111,7 @@ def _page(pages: Sequence[Any], name: str, title: str | None) -> Any:
     for page in pages:
         page.reset_dimensions()  # some programs record a wrong size, which would cut off rows
     if title is None:
-        found = [x for x in pages if x.sheet_state == "visible" and _has_values(x)] or pages[:1]
+        found = [x for x in pages if x.sheet_state == "visible" and _has_numbers(x)] or pages[:1]
     else:
         found = [x for x in pages if x.title.casefold() == str(title).casefold()]
     if len(found) == 1:
@@ -120,9 +121,10 @@ def _page(pages: Sequence[Any], name: str, title: str | None) -> Any:
     raise DataError(f"{name}: {cause} Pass sheet= with one of: {', '.join(titles)}")
 
 
-def _has_values(page: Any) -> bool:
+def _has_numbers(page: Any) -> bool:
+    """Whether a sheet could hold a table, and not just notes."""
     rows = itertools.islice(page.iter_rows(values_only=True), 10 * _SAMPLE_LINES)
-    return any(value is not None for row in rows for value in row)
+    return any(readings(cell(value)) for row in rows for value in row if value is not None)
 
 
 def _object_rows(source: Any) -> Iterable[tuple[int, Sequence[object]]]:
