@@ -29,7 +29,7 @@ cdef class Cells(Workspace):
     cdef Py_ssize_t stride
     cdef double *data  # [phase, stride]
     cdef double *tabulated  # the parameters that `data` is for
-    cdef double *ages
+    cdef double *ages  # then as many copies of the ceiling on death rates
     cdef double *shares  # [node, (its cell, the cell below, the cell above, among the ages inside)]
     cdef int *cells  # [node, (its cell, the cell below)]
 
@@ -41,9 +41,10 @@ cdef class Cells(Workspace):
         self.width, self.end, self.count = grid.width, grid.end, grid.count
         self.data = self.doubles(self.stride * self.phases.shape[0])
         self.tabulated = self.doubles(self.columns.shape[0] + 1)
-        self.ages = self.doubles(6 * BATCH)
-        self.shares, self.cells = self.ages + BATCH, <int *> (self.ages + 5 * BATCH)
-        self.runner.read_from(1, <vec *> self.ages, 0)
+        self.ages = self.doubles(7 * BATCH)
+        self.shares, self.cells = self.ages + 2 * BATCH, <int *> (self.ages + 6 * BATCH)
+        fill(<vec *> (self.ages + BATCH), splat(grid.ceiling), BATCH // LANES)
+        self.runner.read_from(1, <vec *> self.ages, BATCH // LANES)
 
     cdef int prepare(self, const double *values) except -1 nogil:
         """Fill the tables for these parameters, unless they already hold them."""

@@ -19,7 +19,8 @@ cdef enum:
 cdef class Cohorts(Workspace):
     cdef Cells cells
     cdef Runner step, recording_step, restart
-    cdef int n, count, spread_count, gather_count
+    cdef int n, count
+    cdef int last  # the open cohort of an unbounded clock, which nobody outgrows; else -1
     cdef Py_ssize_t spacing
     cdef const int[:, ::1] spreads  # table, first drive: an array that is the sum of the bands' windows times drives
     cdef const int[:, ::1] gathers  # table, first slot: the integral of an array over each band's window
@@ -39,7 +40,7 @@ cdef class Cohorts(Workspace):
         self.step, self.recording_step, self.restart = [Runner(x, BLOCK * GROUP) for x in plan.passes]
         self.spreads, self.gathers, self.dots = plan.spreads, plan.gathers, plan.dots
         self.phase, self.shifts, self.initial, self.following = grid.phase, grid.shifts, initial, following
-        self.n, self.count = len(initial), grid.count
+        self.n, self.count, self.last = len(initial), grid.count, grid.last
         self.spacing = self.count + 24  # room for the shift; also keeps the arrays out of each other's cache sets
         self.now = self.doubles(self.spacing * (2 * self.n + len(plan.spreads) + len(plan.gathers)) + 2 * self.n)
         self.next = self.now + self.spacing * self.n
@@ -72,8 +73,12 @@ cdef class Cohorts(Workspace):
     cdef void advance(self, Py_ssize_t node, double q) noexcept nogil:
         """Accept the last pass. `q` is half of the coming step."""
         cdef int i
+        cdef double *oldest
         self.now, self.next = self.next, self.now
         for i in range(self.n):
+            if self.last >= 0 and self.shifts[node]:
+                oldest = self.now + i * self.spacing + self.last
+                oldest[0], oldest[1] = oldest[0] + oldest[1], 0
             self.youngest[i] = (0 if self.shifts[node] else self.now[i * self.spacing]) + q * self.births[i]
         if self.following is not None:
             self.following.advance(node, q)

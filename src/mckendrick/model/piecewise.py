@@ -56,7 +56,7 @@ class Piecewise:
         closed = np.isfinite(width)
         series = chebyshev.chebint(self.coefficients.T)[:, piece]
         ends = chebyshev.chebval(2 * (np.stack([points[:-1], points[1:]]) - low) / width - 1, series, tensor=False)
-        parts = np.where(closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * series[1])
+        parts = np.where(closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * self.coefficients[-1, 0])
         return np.add.reduceat(parts, np.searchsorted(points, edges[:-1]))
 
 

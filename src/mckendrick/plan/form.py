@@ -62,6 +62,7 @@ class Clock:
         self.blocks = np.cumsum([0, *map(len, blocks)], dtype=np.intc)
         self.densities = [equations.scope[x] for x in self.names]
         self.moves: list[tuple[int, int | None, list[Term], str]] = []  # source, target, rate and label
+        self.deaths: set[int] = set()  # the moves by which people leave the model
         self.births: list[Node] = []
         self.integrals: dict[Integral, list[Node]] = {}  # and the leaves that stand for their values
         self.drives: dict[Node, Drive] = {}  # by the leaf that stands for them
@@ -112,6 +113,8 @@ class Form:
                 stays = link.target in clock.names
                 terms = [self._driven(term, clock) for term in separate(rate)]
                 target = clock.names.index(str(link.target)) if stays else None
+                if not link.target:
+                    clock.deaths.add(len(clock.moves))
                 clock.moves.append((clock.names.index(link.source), target, terms, link.label))
                 if stays or not link.target:
                     continue

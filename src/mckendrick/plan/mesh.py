@@ -17,12 +17,15 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..kernels import compiled
+from ..model.piecewise import Piecewise
 from .motion import CohortPlan
 from .program import rows
 
 SLACK = 1e-9  # of a step: closer than this to the lattice is on it
 QUANTUM = 32  # cohorts are padded to whole groups of the widest vectors
 VECTOR = 8
+E_FOLDINGS = 30  # leave nobody
+OVERSHOOT = 3  # steps past a last output that is off the lattice
 MOST_SUBSTEPS = 1024  # time steps in the width of a cohort
 
 
@@ -32,7 +35,8 @@ class Scheme(NamedTuple):
     step: float
     ratios: tuple[int, ...]  # time steps in the width of a cohort, for each clock
     ends: tuple[float, ...]  # finite, also where the clock is not
-    regular: bool  # whether all jumps and output times are on the lattice
+    aligned: bool  # whether all jumps are on the lattice
+    regular: bool  # whether the output times are too
 
 
 def _on_lattice(marks: Array, unit: float) -> Array:
@@ -62,11 +66,13 @@ class Layout(NamedTuple):
     time_jumps: Array
     age_jumps: Sequence[Array]  # for each clock, with the jumps of the initial densities
     ends: Sequence[float]
+    horizon: float  # the rates stay smooth from the last output until this time
+    soonest: float  # the time from the start to the first output after it
 
     def scheme(self, step: float, widths: Sequence[float], cuts: Sequence[float]) -> Scheme:
         """Steps no longer than `step`, and cohorts no wider than `widths` unless the steps are.
 
-        An unbounded clock ends at its entry of `cuts`, or just after.
+        The open cohort of an unbounded clock begins a few cohorts after its entry of `cuts`.
         """
         widths = [min(max(width, step), step * MOST_SUBSTEPS) for width in widths]
         inside = [jumps[jumps < cut] for jumps, cut in zip(self.age_jumps, cuts, strict=True)]
@@ -86,17 +92,25 @@ class Layout(NamedTuple):
         fine = unit / 2 ** halvings[0]
         ratios = tuple(2 ** (halvings[0] - count) for count in halvings[1:])
         ends = tuple(
-            end if np.isfinite(end) else math.ceil(cut / unit) * unit for end, cut in zip(self.ends, cuts, strict=True)
+            end if np.isfinite(end) else (math.ceil(cut / (fine * ratio)) + 3) * fine * ratio
+            for end, cut, ratio in zip(self.ends, cuts, ratios, strict=True)
         )
-        regular = _on_lattice(np.append(marks, outputs), fine * max(ratios)).all()
-        return Scheme(fine, ratios, ends, bool(regular))
+        aligned, regular = (bool(_on_lattice(x, fine * max(ratios)).all()) for x in (marks, outputs))
+        return Scheme(fine, ratios, ends, aligned, aligned and regular)
 
 
 class Grid:
     """The cohorts of one clock, and the shape of their tables."""
 
-    def __init__(self, plan: CohortPlan, position: Array, step: float, ratio: int, end: float, jumps: Array) -> None:
-        self.width, self.end = step * ratio, end
+    def __init__(self, plan: CohortPlan, layout: Layout, scheme: Scheme, index: int, mesh: Mesh) -> None:
+        position, step, ratio, jumps = mesh.position, mesh.step, scheme.ratios[index], layout.age_jumps[index]
+        self.width, self.last, end = step * ratio, -1, scheme.ends[index]
+        if np.isinf(layout.ends[index]):
+            self.last = round(end / self.width)  # the open cohort, which keeps everyone who gets that old
+            end = (self.last + 2) * self.width
+        self.end = end
+        # Under the trapezoid rule a rate r >> 1/step empties a cohort only at the rate 4/(r*step**2).
+        self.ceiling = max(layout.soonest / step * 4 / E_FOLDINGS / step, E_FOLDINGS / layout.soonest)
         self.count = _padded(end / self.width + 3, QUANTUM)
         turn = np.mod(position, ratio)
         phases, phase = np.unique(np.where(turn == 0, ratio, turn), return_inverse=True)
@@ -118,19 +132,41 @@ class Grid:
         offsets = np.cumsum([0] + [VECTOR + (self.count if part < 0 else lengths[part]) for part in plan.kinds[:, 1]])
         self.tables, self.stride = np.column_stack([plan.kinds, offsets[:-1]]).astype(np.intc), int(offsets[-1])
 
+    def populate(self, profiles: Sequence[Piecewise | None]) -> Array:
+        """The people of each density in each cohort, at the first time."""
+        count = self.last + 1 if self.last >= 0 else math.ceil(self.end / self.width - SLACK)
+        edges, result = np.minimum(np.arange(count + 1) * self.width, self.end), np.zeros((len(profiles), self.count))
+        for row, profile in zip(result, profiles, strict=True):
+            if profile is not None:
+                edges[-1] = max(profile.edges[-2], self.end) if self.last >= 0 else edges[-1]
+                row[:count] = np.maximum(np.nan_to_num(profile.integrals(edges)), 0)
+        inside = (edges[-1] - edges[-2]) / self.width
+        if self.last < 0 and inside < 1 - SLACK:  # the tables cut a density that goes on smoothly past the end
+            mean = result[:, count - 1] / inside
+            slope = (mean - result[:, count - 2]) * 2 / (1 + inside) * (count > 1)
+            beyond = mean[:, None] + slope[:, None] * (np.array([1, 3]) - inside) / 2
+            result[:, count - 1 : count + 1] = np.maximum(beyond, 0)
+        return result
+
 
 def _padded(count: float, multiple: int) -> int:
     return math.ceil(count / multiple) * multiple
 
 
-def within_limits(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> bool:
+def demands(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> tuple[float, float, float]:
+    """The time steps, the updates of one compartment in one cohort, and the doubles that a level needs."""
     steps = (layout.times[-1] - layout.times[0]) / scheme.step * level + 2 * level * len(layout.time_jumps)
     work = memory = 0.0
     for plan, ratio, end in zip(plans, scheme.ratios, scheme.ends, strict=True):
         cohorts = end / (scheme.step * ratio) * level
-        phases = min(ratio, steps) + 1 + (0 if scheme.regular else 2 * level * len(layout.time_jumps))
+        phases = min(ratio, steps) + 1 + (0 if scheme.aligned else 2 * level * len(layout.time_jumps))
         work += steps * cohorts * len(plan.clock.names)
         memory += cohorts * (phases * len(plan.kinds) + 4 * len(plan.clock.names))
+    return steps, work, memory
+
+
+def within_limits(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> bool:
+    steps, work, memory = demands(layout, scheme, level, plans)
     return steps <= limits.TIME_STEPS and work <= limits.COHORT_STEPS and memory <= limits.TABLE_VALUES
 
 
@@ -140,6 +176,10 @@ class Mesh:
     def __init__(self, layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> None:
         self.step, self.start = scheme.step / level, float(layout.times[0])
         self.walls = np.unique(self._positions(np.concatenate([layout.times[[0, -1]], layout.time_jumps])))
+        if self.walls[-1] % 1 and self.walls[-1] - self.walls[-2] >= 2 * level:
+            # A last step of another length would leave an irregular error, so run on and interpolate.
+            beyond = np.floor(min(self.walls[-1] + OVERSHOOT, (layout.horizon - self.start) / self.step))
+            self.walls[-1] = max(self.walls[-1], beyond)
         self.position = self._nodes(level, min(scheme.ratios))
         self.halves = np.concatenate([[0], np.diff(self.position), [0]]) * self.step / 2
         self.times = self.start + self.position * self.step
@@ -148,10 +188,7 @@ class Mesh:
         if len(layout.time_jumps) or plans[0].form.equations.forced:
             side = (self.halves[:-1] == 0) * 1.0 - (self.halves[1:] == 0)
             self.times += side * hair
-        self.grids = [
-            Grid(plan, self.position, self.step, ratio, end, jumps)
-            for plan, ratio, end, jumps in zip(plans, scheme.ratios, scheme.ends, layout.age_jumps, strict=True)
-        ]
+        self.grids = [Grid(plan, layout, scheme, index, self) for index, plan in enumerate(plans)]
         self._plan_outputs(self._positions(layout.times))
 
     def _positions(self, times: Array) -> Array:

@@ -32,6 +32,7 @@ from .separate import Term
 
 WEIGHT, MEAN, WIDTH, INVERSE_WIDTH = range(4)  # kinds of table, as in cext/cells.pxi
 HALF, REACH = variable("half of the step"), variable("reach of the next Z")
+CEILING = variable("highest death rate that the mesh can follow")
 PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a rate, as shares of the clock
 
 
@@ -44,7 +45,8 @@ class CohortPlan:
         self._tables: dict[tuple[int, Node, Edges | None], Node] = {}
         self._spreads: dict[tuple[Node, Node], Node] = {}
         entries: dict[tuple[int, int], list[Term]] = {}
-        for source, target, terms, _ in clock.moves:
+        for index, (source, target, terms, _) in enumerate(clock.moves):
+            terms = _capped(terms) if index in clock.deaths else terms
             entries.setdefault((source, source), []).extend(terms)
             if target is not None:
                 entries.setdefault((target, source), []).extend(terms)
@@ -61,8 +63,11 @@ class CohortPlan:
         self.dots = np.array([slot[clock.integrals[x][0]] for x in dots], np.intc)
         self.kinds = rows([(kind, self._number[edges]) for kind, _, edges in self._tables], 2)
         functions = [function for _, function, _ in self._tables]
-        self.functions = Program([Section(form.parameters), Section([clock.age], functions)])
+        self.functions = Program([Section(form.parameters), Section([clock.age, CEILING], functions)])
         self.columns = np.array(form.equations.columns(functions), np.intc)
+        slopes = [x for row in gradients([x.rest for x in order], clock.densities) for x in row.values()]
+        switches = [x for x in postorder([x.rest for x in order]) if x.op in ("lt", "le") and x.depends & DENSITY]
+        self.linear = not switches and not any(x.depends & DENSITY for x in slopes)  # so cohorts may be merged
         self.passes = []
         for restart, recording in ((False, False), (False, True), (True, True)):
             state, ahead = self._restart(rates) if restart else self._step(rates)
@@ -133,6 +138,15 @@ class CohortPlan:
             moved = total(REACH * scalar * array for scalar, array in pairs) * state[j]
             ahead[i] = ahead[i] - moved if i == j else ahead[i] + moved
         return state, ahead
+
+
+def _capped(terms: list[Term]) -> list[Term]:
+    """A death rate whose fixed part stays below the ceiling, however fast it grows with age."""
+    fixed = [x for x in terms if x.rest is ONE and not x.factor.depends]
+    rate = total(x.factor * x.age for x in fixed)
+    if not rate.depends:
+        return terms
+    return [Term(rate.call("min", CEILING), ONE, ONE), *(x for x in terms if x not in fixed)]
 
 
 class MotionPlan:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +10,18 @@ import numpy as np
 from ..arrays import Array, equal_rows
 from ..errors import SolverError
 from ..kernels import Status, compiled, poll
-from ..model.expression import T, evaluate, node
-from ..model.jumps import Jumps
-from ..plan.mesh import Layout, Mesh, Scheme, within_limits
+from ..model.expression import Node, T, evaluate
+from ..plan.mesh import Layout, Mesh, Scheme, demands, within_limits
 from ..plan.motion import MotionPlan
-from ..plan.steady import matrix_entries
 from .batch import Batch
 from .extrapolation import Tableau, distance, levels, peaks
-from .profiles import Profiles, support
+from .profiles import Profiles
 from .runge_kutta import out_of_reach
+from .sizing import first_sizes
 
 RESOLVED = 0.15  # two pilot runs that agree this well have caught the dynamics
-NEGLIGIBLE = 1e-4  # of rtol: the share of people that the cut of an unbounded clock may lose at first
+STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
+ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
 
 
 class Recipe(NamedTuple):
@@ -43,15 +43,10 @@ class Run:
     def level(self, layout: Layout, scheme: Scheme, level: int, rows: Array) -> Array:
         """The records on one mesh; NaN for points at which it is too coarse to solve."""
         plan, mesh = self.plan, Mesh(layout, scheme, level, self.plan.clocks)
-        initial = []
-        for clock, grid in zip(plan.clocks, mesh.grids, strict=True):
-            cohorts = np.zeros((len(clock.clock.names), grid.count))
-            edges = np.minimum(np.arange(np.ceil(grid.end / grid.width - 1e-9) + 1) * grid.width, grid.end)
-            for row, name in zip(cohorts, clock.clock.names, strict=True):
-                if name in self.profiles:
-                    row[: len(edges) - 1] = np.maximum(np.nan_to_num(self.profiles[name].integrals(edges)), 0)
-                    row[len(edges) - 2] *= grid.width / (edges[-1] - edges[-2])  # the tables cut it at the end
-            initial.append(cohorts)
+        initial = [
+            grid.populate([self.profiles.get(name) for name in clock.clock.names])
+            for clock, grid in zip(plan.clocks, mesh.grids, strict=True)
+        ]
         # Tighter on finer meshes, so that what the iteration leaves shows up in the estimate of the error.
         stepper = compiled.Stepper(plan, mesh, initial, max(self.rtol * 1e-2 / (level + 4), 1e-14), poll)
         out = np.empty((len(rows), plan.records, mesh.recorded))
@@ -76,7 +71,7 @@ class Controller:
         columns = equations.columns([*sources, *equations.ends.values()])
         for group in (rows[index] for index in equal_rows(self.batch.values[rows][:, columns])):
             layout = self._layout(group[:1])
-            sizes = self._sizes(layout, group)
+            sizes = first_sizes(self.plan, self.batch.values[group], self.run.profiles, layout, self.rtol)
             for index in equal_rows(sizes):
                 step, *rest = sizes[index[0]].tolist()
                 self._pilot(layout, group[index], step, rest[::3], rest[1::3], rest[2::3])
@@ -90,47 +85,17 @@ class Controller:
             jumps = np.unique(np.concatenate([clock.jumps.locate(known, 0, end)[0], *initial]))
             ages.append(jumps[(jumps > 0) & (jumps < end[0])])
             ends.append(float(end[0]))
-        return Layout(self.times, self.plan.form.time_jumps.locate(known, self.times[0], self.times[-1:])[0], ages, ends)
+        changes = self.plan.form.time_jumps.locate(known, self.times[0], self.times[-1:])[0]
+        return Layout(self.times, changes, ages, ends, self._horizon(known), self.times[1] - self.times[0])
 
-    def _sizes(self, layout: Layout, rows: Array) -> Array:
-        """For each point: the first time step, then for each clock the widest cohort, a cut, and the cut that is exact.
-
-        All are rounded to a few values, so that points share meshes.
-        """
-        equations, values = self.batch.equations, self.batch.values[rows]
-        span = self.times[-1] - self.times[0]
-        known = equations.known(values)
-        step = np.minimum(span / 8, self.plan.form.time_jumps.scale(known, *self.times[[0, -1]], layout.time_jumps))
-        step, columns = step + np.zeros(len(rows)), []
-        for clock, jumps, end in zip(self.plan.form.clocks.values(), layout.age_jumps, layout.ends, strict=True):
-            profiles = [self.run.profiles[name] for name in clock.names if name in self.run.profiles]
-            oldest = max([0.0, *(support(x, NEGLIGIBLE * self.rtol) for x in profiles)]) if np.isinf(end) else end
-            exact = min(end, oldest + span)
-            ages = exact * np.append(0, np.geomspace(1e-4, 1, 128))
-            at = equations.known(values, 1) | dict.fromkeys([*clock.drives, T], 0.0) | {clock.age: ages[1:] * (1 - 1e-9)}
-            entries = matrix_entries(clock)
-            leaving = np.zeros((len(rows), len(clock.names), 128))  # the clock, in the absence of infection
-            fastest = np.zeros((len(rows), 128))
-            for (i, j), entry in zip(entries, evaluate(list(entries.values()), at), strict=True):
-                leaving[:, j] -= (entry := np.clip(np.nan_to_num(entry), -1e100, 1e100))
-                fastest = np.maximum(fastest, -entry * (i == j))
-            hazard = np.cumsum(leaving.min(axis=1, initial=np.inf) * np.diff(ages), axis=1)
-            empty = ages[1:][np.minimum((hazard < -np.log(NEGLIGIBLE * self.rtol)).sum(axis=1), 127)]
-            cut = np.clip(np.maximum(empty, 1.25 * jumps[jumps < exact].max(initial=0)), oldest, exact)
-            cut = np.minimum(2 ** (np.ceil(4 * np.log2(cut)) / 4), exact)
-            width = np.empty(len(rows))
-            tables = [node("table", clock.age, data=x) for x in profiles]
-            for same in equal_rows(cut[:, None]):
-                reach, inside = cut[same[0]], jumps[jumps < cut[same[0]]]
-                width[same] = np.minimum(
-                    clock.jumps.scale(equations.known(values[same]), 0, reach, inside),
-                    min(reach / 16, Jumps(tables, clock.age).scale({}, 0, reach, inside)[0]),
-                )
-            step = np.minimum(step, width)
-            # Cohorts wider than a stay in a compartment are accurate only if each moves on at every step.
-            stay = 1 / np.maximum(np.where(hazard < 7, fastest, 0).max(axis=1), 1e-300)
-            columns += [_rounded(np.minimum(width / 2, stay / 2)), cut, np.full(len(rows), exact)]
-        return np.column_stack([_rounded(step), *columns])
+    def _horizon(self, known: Mapping[Node, Array]) -> float:
+        """How far past the last output the rates go on smoothly."""
+        jumps, last, span = self.plan.form.time_jumps, self.times[-1], self.times[-1] - self.times[0]
+        if not self.plan.equations.forced and not jumps.parts:
+            return np.inf
+        horizon = jumps.locate(known, last - 1e-9 * span, np.array([last + span / 2])).min(initial=last + span / 2)
+        at = {x: value[0] for x, value in known.items()} | {T: np.linspace(last, horizon, 33)}
+        return float(horizon if all(np.isfinite(x).all() for x in evaluate(jumps.parts, at)) else last)
 
     def _pilot(
         self, layout: Layout, rows: Array, step: float, widths: list[float], cuts: list[float], exact: list[float]
@@ -184,36 +149,52 @@ class Controller:
             index, scheme, result = index[~same], wider, again[~same]
 
     def _refine(self, layout: Layout, scheme: Scheme, rows: Array, known: dict[int, Array]) -> None:
-        tableau = Tableau(self.floors, scheme.regular and not self._hidden_jumps())
-        idle = np.zeros(len(rows), int)
+        """Extrapolate over ever finer levels of `scheme`, of which some may be `known`."""
+        tableau = Tableau(self.floors, scheme.regular and not self.plan.form.time_jumps.hidden)
+        idle, history = np.zeros(len(rows), int), np.full((len(rows), 3), np.inf)
         for level in levels():
-            if level > 16 and not scheme.regular:  # a lattice that was too fine at first may now be affordable
-                step = scheme.step * 3 / level
-                finer = layout.scheme(step, [step * ratio for ratio in scheme.ratios], scheme.ends)
-                if finer.regular and within_limits(layout, finer, 4, self.plan.clocks):
-                    self._refine(layout, finer, rows, {})
-                    return
             if not within_limits(layout, scheme, level, self.plan.clocks):
                 break
             result = known[level] if level in known else self.run.level(layout, scheme, level, rows)
             values, errors, depths = tableau.add(level, result)
-            idle = np.where((errors > 0.7 * self.errors[rows]) & (errors < 1e-9), idle + 1, 0)
-            self.errors[rows] = np.minimum(errors, self.errors[rows])
+            idle = np.where((errors > 0.7 * self.errors[rows]) & (errors < ROUNDING), idle + 1, 0)
+            history = np.column_stack([history[:, 1:], errors])
             done = errors <= self.rtol
+            self.errors[rows] = np.where(done, errors, np.minimum(errors, self.errors[rows]))
             self.records[rows[done]] = values[done]
             if len(self.batch) == 1 and done[0]:
                 self.recipes[0] = Recipe(layout, scheme, tableau.levels[-depths[0] :])
             self._give_up(rows[~done & (idle >= 3)], "rounding errors grow too much")
             pending = ~done & (idle < 3)
-            rows, idle, known = rows[pending], idle[pending], {k: x[pending] for k, x in known.items()}
+            stalled = pending & (errors > 3 * self.rtol) & (errors > history[:, 0] / STALLED)
+            if level >= 6 and stalled.any() and (cleaner := self._cleaner(layout, scheme, level)):
+                self._refine(layout, cleaner, rows[stalled], {})
+                pending &= ~stalled
+            if not pending.all():
+                rows, idle, history = rows[pending], idle[pending], history[pending]
+                known = {k: x[pending] for k, x in known.items()}
+                tableau.keep(pending)
             if not rows.size:
                 return
-            if not pending.all():
-                tableau.keep(pending)
         self._give_up(rows, "a finer mesh would pass the limit on work")
 
-    def _hidden_jumps(self) -> bool:
-        return self.plan.form.time_jumps.hidden
+    def _cleaner(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
+        """A scheme with fewer irregular errors whose sixth level costs about what the next two of `scheme` would.
+
+        Its cohorts are one step wide, so that a jump always cuts them at the same place, or its lattice holds the jumps.
+        """
+        budget, plans = 6 * demands(layout, scheme, level, self.plan.clocks)[1], self.plan.clocks
+        tried = []
+        for step in scheme.step / 2.0 ** np.arange(level.bit_length() + 1):
+            other = layout.scheme(step, [step] * len(plans), scheme.ends)
+            if demands(layout, other, 6, plans)[1] <= budget and within_limits(layout, other, 6, plans):
+                tried.append(other)
+
+        def merit(x: Scheme) -> tuple[bool, bool, bool]:
+            return max(x.ratios) == 1, x.aligned, x.regular
+
+        best = max(tried, key=merit, default=scheme)
+        return best if merit(best) > merit(scheme) else None
 
     def _give_up(self, rows: Array, reason: str) -> None:
         for row in rows:

@@ -111,6 +111,13 @@ def checked_ages(equations: Equations, name: str, ages: ArrayLike) -> Array:
     return result
 
 
+def tail_shares(profile: Piecewise, ages: Array) -> Array:
+    """The share of a density on an unbounded clock that lies past each of the increasing `ages`."""
+    parts = np.abs(profile.integrals(np.concatenate([[0], ages, [max(profile.edges[-2], 2 * ages[-1])]])))
+    tails = np.cumsum(np.nan_to_num(parts)[::-1])[::-1]
+    return tails[1:] / (tails[0] or 1)
+
+
 def support(profile: Piecewise, share: float) -> float:
     """The age past which less than `share` of a density lies; infinite if it does not die out."""
     edges = profile.edges[:-1]
