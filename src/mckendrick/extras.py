@@ -19,13 +19,14 @@ def require(module: str, extra: str) -> ModuleType:
     --------
     >>> require("no_such_module", "plot")
     Traceback (most recent call last):
-    mckendrick.extras.MissingExtraError: this needs no_such_module, ... pip install "mckendrick[plot]"
+    mckendrick.extras.MissingExtraError: this needs no_such_module, ... pip install ".[plot]" ...
     """
     try:
         return importlib.import_module(module)
     except ImportError as problem:
         raise MissingExtraError(
             f"this needs {module}, which cannot be imported ({problem}). "
-            f'Install it with: pip install "mckendrick[{extra}]"',
+            f'Install the extra: pip install ".[{extra}]" in a clone of the project, '
+            f'or pip install "mckendrick[{extra}]" where a package index has it.',
             name=module,
         ) from problem

@@ -164,6 +164,6 @@ def test_only_code_pages_and_workbooks_need_the_extra(write, monkeypatch):
     for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le"):
         assert mk.read_population(write(table.encode(encoding))).values.tolist() == [1, 2]
     for content in (table.encode("cp1252"), book):
-        with pytest.raises(ImportError, match=re.escape('pip install "mckendrick[files]"')) as caught:
+        with pytest.raises(ImportError, match=re.escape('pip install ".[files]"')) as caught:
             mk.read_population(write(content))
         assert isinstance(caught.value, mk.McKendrickError)
