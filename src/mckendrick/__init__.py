@@ -32,5 +32,7 @@ from .solve.simulation import Solution as Solution
 from .solve.simulation import simulate as simulate
 from .sweeps.points import grid as grid
 from .sweeps.result import SweepResult as SweepResult
+from .sweeps.result import open_sweep as open_sweep
 from .sweeps.run import sweep as sweep
+from .sweeps.sampling import sample as sample
 from .version import __version__ as __version__

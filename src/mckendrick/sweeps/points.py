@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import ModelError
+
+MOST_AXES = 31  # with time, the most that every NumPy allows
 
 
 class Points:
@@ -37,6 +40,10 @@ class Points:
         """The points ``start:stop``, as [point, parameter]."""
         return np.column_stack([values[start:stop] for values in self.columns.values()])
 
+    def describe(self, index: int) -> str:
+        """One point, as ``p=0.5, xi=0.1``."""
+        return ", ".join(f"{name}={x:.6g}" for name, x in zip(self.names, self.rows(index, index + 1)[0], strict=True))
+
     def __repr__(self) -> str:
         return f"<{len(self)} points in {', '.join(self.names)}>"
 
@@ -48,6 +55,8 @@ class Grid(Points):
         shape = tuple(len(values) for values in self.columns.values())
         if math.prod(shape) >= 2**62:
             raise ModelError(f"this grid has {math.prod(shape):.3g} points, which no sweep could finish")
+        if len(shape) > MOST_AXES:
+            raise ModelError(f"a grid may have {MOST_AXES} axes, not {len(shape)}. For more use sample(...).")
         return self.names, shape
 
     def rows(self, start: int, stop: int) -> Array:
@@ -62,7 +71,7 @@ def _column(name: str, values: ArrayLike) -> Array:
     try:
         if np.iscomplexobj(values) or np.asarray(values).dtype.kind in "USMm":
             raise TypeError
-        column = np.array(values, dtype=float)
+        column = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
     except (TypeError, ValueError, OverflowError):
         raise ModelError(
             f"the values of {name} must be real numbers. To vary a function of age, put a number in its expression."
@@ -91,3 +100,9 @@ def as_points(points: Any) -> Points:
     if not hasattr(points, "keys"):
         raise ModelError(f"points must be a dict of arrays, a data frame or grid(...), not {type(points).__name__}")
     return Points({name: points[name] for name in list(points.keys())})
+
+
+def whole_number(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{what} must be a whole number from {least}, not {value!r}")
+    return int(value)

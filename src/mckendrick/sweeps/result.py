@@ -1,18 +1,29 @@
-"""The result of a sweep."""
+"""The result of a sweep, in memory or in a store."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from ..arrays import Array
 from ..errors import unknown
+from ..extras import require
+from ..io.text import FilePath
+from . import layout
+from .layout import OK, STATUS, TIME
 from .points import Points
+from .store import Store
 
-OK = "ok"
+ROWS = 2**16  # in one part of a table
 
 
 class SweepResult(Mapping[str, Array]):
     """``res["r0"]`` is an output: the axes of the points first, then time.
+
+    The result of a stored sweep reads each output from the store when it is asked for.
 
     Attributes
     ----------
@@ -20,7 +31,7 @@ class SweepResult(Mapping[str, Array]):
         ``points.columns`` maps each swept parameter to its values, or to its axis of a grid.
     t : ndarray or None
     status : ndarray of str
-        ``"ok"``, or why some output is NaN at that point.
+        ``"ok"``, or why some output is NaN at that point: ``"pending"`` where a store is unfinished.
 
     Examples
     --------
@@ -30,24 +41,133 @@ class SweepResult(Mapping[str, Array]):
 
     def __init__(self, points: Points, t: Array | None, values: Mapping[str, Array], status: Array) -> None:
         self.points, self.t, self.status, self._values = points, t, status, values
+        self._names = tuple(values)
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._values:
-            raise unknown("output", name, self._values)
+        if name not in self:
+            raise unknown("output", name, self._names)
+        return self._read(name)
+
+    def _read(self, name: str) -> Array:
         return self._values[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._values
+        return name in self._names
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._names)
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
+    def to_xarray(self) -> Any:
+        """The outputs and `status` as an `xarray.Dataset`. That of a stored sweep is lazy, and may exceed memory.
+
+        The dimensions are the parameters of a grid, or else ``point``; and ``t``.
+
+        Examples
+        --------
+        >>> res = mk.sweep(mk.models.varicella(), mk.grid(p=[0, 0.5, 1], xi=[0.01, 0.1]), ["r0"])
+        >>> res.to_xarray()["r0"].sel(xi=0.1).dims
+        ('p',)
+        """
+        axes = (*layout.dimensions(self.points, self), TIME)
+        variables = {layout.output_label(name): x for name, x in self.items()} | {STATUS: self.status}
+        return require("xarray", "store").Dataset(
+            {label: (axes[: x.ndim], x) for label, x in variables.items()},
+            layout.coordinates(self.points, self.t, self),
+        )
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each point; with a trajectory, for each point and time.
+
+        Examples
+        --------
+        >>> mk.sweep(mk.models.seis(), {"beta": [0.002, 0.004]}, ["r0"]).to_pandas()
+            beta        r0 status
+        0  0.002  2.598753     ok
+        1  0.004  5.197505     ok
+        """
+        pandas = require("pandas", "store")
+        return pandas.DataFrame(self._table(range(len(self.points)), *self._flat()))
+
+    def _flat(self) -> tuple[dict[str, Array], Array]:
+        axes = len(self.points.shape)
+        return {name: x.reshape(-1, *x.shape[axes:]) for name, x in self.items()}, self.status.ravel()
+
+    def _tables(self) -> Iterator[dict[str, Array]]:
+        """The columns of `to_pandas`, a part at a time."""
+        (values, status), size = self._flat(), max(1, ROWS // (1 if self.t is None else len(self.t)))
+        for start in range(0, len(status), size):
+            part = slice(start, start + size)
+            yield self._table(range(len(status))[part], {name: x[part] for name, x in values.items()}, status[part])
+
+    def _table(self, span: range, values: Mapping[str, Array], status: Array) -> dict[str, Array]:
+        labels = [layout.parameter_label(name, self) for name in self.points.names]
+        columns = dict(zip(labels, self.points.rows(span.start, span.stop).T, strict=True))
+        times = max(x[0].size for x in values.values())
+        if self.t is not None and times > 1:
+            columns[TIME] = np.broadcast_to(self.t, (len(span), times))
+        columns |= {layout.output_label(name): x for name, x in values.items()} | {STATUS: status}
+        return {label: np.repeat(x, times) if x.ndim == 1 else x.ravel() for label, x in columns.items()}
+
+    def _counts(self) -> dict[str, int]:
+        return {"failed": int((self.status != OK).sum())}
+
     def __repr__(self) -> str:
-        failed = int((self.status != OK).sum())
         size = f"{' x '.join(map(str, self.points.shape))} points in {', '.join(self.points.names)}"
-        return f"<SweepResult: {', '.join(self)} at {size}{f', {failed} failed' * bool(failed)}>"
+        notes = "".join(f", {count} {word}" for word, count in self._counts().items() if count)
+        return f"<SweepResult: {', '.join(self)} at {size}{notes}>"
+
+
+class StoredResult(SweepResult):
+    """The chunks that were finished when the store was last scanned. Only the output read last stays in memory."""
+
+    def __init__(self, store: Store) -> None:
+        self.points, self.t, self._store, self._values = store.points, store.t, store, {}
+        self._names = tuple(store.labels)
+
+    @cached_property
+    def status(self) -> Array:  # type: ignore[override]
+        return self._store.read_all(STATUS)
+
+    def _read(self, name: str) -> Array:
+        if name not in self._values:
+            self._values = {}
+            self._values = {name: self._store.read_all(self._store.labels[name])}
+        return self._values[name]
+
+    def to_xarray(self) -> Any:
+        return require("xarray", "store").open_zarr(self._store.path)
+
+    def _tables(self) -> Iterator[dict[str, Array]]:
+        store = self._store
+        for index in range(len(store.blocks)):
+            values = {name: store.read(label, index) for name, label in store.labels.items()}
+            yield self._table(store.blocks.span(index), values, store.read(STATUS, index))
+
+    def _counts(self) -> dict[str, int]:
+        failed, pending = 0, len(self.points)
+        for span, reasons in self._store.reasons():
+            failed, pending = failed + len(reasons), pending - len(span)
+        return {"failed": failed, "pending": pending}
+
+
+def open_sweep(path: FilePath) -> SweepResult:
+    """The result in a store, as far as it is finished now. Other points are NaN, with the status ``"pending"``.
+
+    Raises
+    ------
+    DataError
+        If there is no store at `path`, or it is damaged or of a later format.
+
+    Examples
+    --------
+    >>> points = mk.grid(p=[0, 0.5, 1])
+    >>> _ = mk.sweep(mk.models.varicella(), points, ["r0"], store="run.zarr", shard=(0, 2), chunk_size=1)
+    >>> mk.open_sweep("run.zarr").status
+    array(['ok', 'pending', 'ok'], dtype=object)
+    """
+    return StoredResult(Store(path))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable
 from contextlib import closing
@@ -10,13 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import McKendrickWarning
+from ..errors import McKendrickWarning, ModelError
+from ..io.text import FilePath
 from ..model.model import Model
 from ..solve.profiles import State
-from .points import as_points
-from .result import OK, SweepResult
+from .executors import Workers
+from .layout import OK
+from .memory import require_memory
+from .points import Points, as_points, whole_number
+from .report import Tally, shown
+from .result import StoredResult, SweepResult
+from .store import Store
 from .study import Study
-from .threads import on_threads, shrinking_spans, thread_count
 
 
 def sweep(
@@ -27,27 +33,131 @@ def sweep(
     initial: State | None = None,
     rtol: float = 1e-6,
     threads: int | None = None,
+    executor: Any = None,
+    store: FilePath | None = None,
     *,
     at: State | None = None,
+    shard: tuple[int, int] | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> SweepResult:
     """Compute `outputs` at many values of the numeric parameters.
+
+    On one SIMD level the results are the same, bit for bit, whatever the threads, executor, chunks and shards.
+
+    Parameters
+    ----------
+    model : Model
+    points : mapping, data frame or grid
+        Equally long arrays of parameter values, as `sample` makes them, or a `grid`, whose shape the results keep.
+    outputs : list of str
+        With X a compartment: ``"r0"``, ``"growth_rate"``; ``"endemic.X"``, ``"stable"`` (1 or 0) and ``"root"`` (the
+        rightmost), which describe the disease-free state where there is no endemic one; the trajectory ``"X"``, and
+        ``"peak.X"`` and ``"final.X"``, its largest and its last value at the times `t`.
+    t, initial, rtol
+        As for `simulate`. Only the outputs of a trajectory use them. `initial` may name swept parameters.
+    threads : int, optional
+        By default ``OMP_NUM_THREADS``, else the CPUs that the process may use. With an executor: the threads in
+        each of its tasks, by default 1.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Computes the chunks, and stays open. ``mpi4py.futures.MPIPoolExecutor`` is one.
+    store : path, optional
+        A Zarr folder that receives each chunk as it finishes. Running again computes only what is missing.
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+    shard : (i, n), optional
+        Compute only every n-th chunk of the store, from chunk i, with 0 <= i < n. Shards may run at the same time.
+    chunk_size : int, optional
+        The most points in one task and one file of the store. An existing store keeps its own.
+    progress : bool, optional
+        By default there is a bar if stderr is a terminal. True also prints occasional lines if it is not.
+
+    Returns
+    -------
+    SweepResult
+
+    Raises
+    ------
+    ModelError
+        For a mistake common to all points, before any is computed.
+    DataError
+        If `store` holds a different study, which is left untouched, or cannot be written.
+
+    Warns
+    -----
+    McKendrickWarning
+        Once, if points failed. They have NaN and a reason in ``status``; the others finish.
 
     Examples
     --------
     >>> mk.sweep(mk.models.seis(), {"beta": [0.002, 0.004]}, ["r0"])["r0"].round(4)
     array([2.5988, 5.1975])
+    >>> points = mk.grid(beta=[0.002, 0.004], gamma=[0.1, 0.2, 0.3])
+    >>> mk.sweep(mk.models.seis(), points, ["I", "peak.I"], t=range(11), initial={"I": 1})["I"].shape
+    (2, 3, 11)
     """
-    points, threads = as_points(points), thread_count(threads)
+    points, share = as_points(points), _share(shard, store)
+    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
+    if progress not in (None, True, False):
+        raise ModelError(f"progress must be True, False or None, not {progress!r}")
+    if not isinstance(outputs, Iterable):
+        raise ModelError(f'outputs must be a list of names, such as ["r0"], not {outputs!r}')
     study = Study(model, points.names, outputs, t, initial, rtol, at)
-    values = {name: np.empty((len(points), *x.shape), x.dtype) for name, x in study.outputs.items()}
-    status = np.full(len(points), OK, object)
-    with closing(on_threads(study, points, shrinking_spans(len(points), threads, *study.chunk_sizes), threads)) as chunks:
+    workers, tally = Workers(study, executor, threads), Tally(points)
+    if store is None:
+        result = _in_memory(workers, points, chunk_size, tally, progress)
+    else:
+        result = _stored(workers, Store.for_study(store, study, points, chunk_size), share, tally, progress)
+    if tally.failed:
+        warnings.warn(tally.failures(), McKendrickWarning, stacklevel=2)
+    return result
+
+
+def _share(shard: Any, store: FilePath | None) -> slice:
+    """The chunks of a shard. They are dealt in turn, since neighbouring points cost about the same."""
+    if shard is None:
+        return slice(None)
+    if not isinstance(shard, tuple | list) or len(shard) != 2:
+        raise ModelError(f"shard must be a pair (i, n), not {shard!r}")
+    index, count = whole_number(shard[0], "the shard's index", 0), whole_number(shard[1], "the number of shards")
+    if index >= count:
+        raise ModelError(f"there is no shard {index} of {count}: they are numbered from 0 to {count - 1}")
+    if store is None:
+        raise ModelError("a shard computes part of a sweep, so it needs a store to put it in")
+    return slice(index, None, count)
+
+
+def _in_memory(workers: Workers, points: Points, size: int | None, tally: Tally, progress: bool | None) -> SweepResult:
+    outputs, count = workers.study.outputs, len(points)
+    each = 8 + sum(math.prod(x.shape) * np.dtype(x.dtype).itemsize for x in outputs.values())
+    require_memory(count * each, "the results", "Give a store, which keeps them on disk.")
+    values = {name: np.empty((count, *x.shape), x.dtype) for name, x in outputs.items()}
+    status = np.empty(count, object)
+    status.fill(OK)  # np.full would make a string for each point
+    chunks = workers.compute(points.rows, workers.spans(count, size))
+    with shown(progress, 0, count) as advance, closing(chunks):
         for span, chunk in chunks:
             for name, x in chunk.values.items():
                 values[name][span.start : span.stop] = x
             for row, reason in chunk.reasons.items():
                 status[span.start + row] = reason
-    if (failed := np.flatnonzero(status != OK)).size:
-        warnings.warn(f"{len(failed)} of {len(points)} points failed: {status[failed[:3]]}", McKendrickWarning, 2)
+            tally.add(span, chunk.reasons)
+            advance(len(span))
     shaped = {name: x.reshape(points.shape + x.shape[1:]) for name, x in values.items()}
-    return SweepResult(points, study.t, shaped, status.reshape(points.shape))
+    return SweepResult(points, workers.study.t, shaped, status.reshape(points.shape))
+
+
+def _stored(workers: Workers, store: Store, share: slice, tally: Tally, progress: bool | None) -> SweepResult:
+    blocks = store.blocks
+    for span, reasons in store.reasons(share):
+        tally.add(span, reasons)
+    missing = np.arange(len(blocks))[share][~store.done[share]]
+    total = tally.finished + sum(len(blocks.span(index)) for index in missing)
+    chunks = workers.compute(store.points.rows, map(blocks.span, missing))
+    with shown(progress, tally.finished, total) as advance, closing(chunks):
+        for span, chunk in chunks:
+            store.write(span, chunk)
+            tally.add(span, chunk.reasons)
+            advance(len(span))
+    store.tidy()
+    return StoredResult(store)

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import itertools
-import numbers
 import os
 import threading
-from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import ModelError
 from ..kernels import cancelled_by
-from .points import Points
+from .blas import one_blas_thread
+from .points import whole_number
 from .study import Chunk, Study
+
+Rows = Callable[[int, int], Array]  # the points start:stop
+Chunks = Generator[tuple[range, Chunk], None, None]  # in the order in which they finish; closing it stops the work
+
+PATIENCE = 0.5  # seconds between looks at the number of workers, and at signals that another thread received
 
 
 def thread_count(threads: int | None = None) -> int:
     """`threads`, else OMP_NUM_THREADS, else the number of CPUs that this process may use."""
     if threads is not None:
-        if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
-            raise ModelError(f"threads must be a whole number from 1, not {threads!r}")
-        return int(threads)
+        return whole_number(threads, "threads")
     if setting := os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip():
         if not setting.isdecimal() or int(setting) < 1:
             raise ModelError(f"OMP_NUM_THREADS must be a whole number from 1, not {setting!r}")
@@ -28,34 +34,72 @@ def thread_count(threads: int | None = None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def shrinking_spans(count: int, threads: int, fewest: int, most: int) -> Iterator[range]:
-    """Large chunks first, to save overhead, and small ones last, so that the threads finish together."""
+def shrinking_spans(count: int, workers: int, fewest: int, most: int) -> Iterator[range]:
+    """Large chunks first, to save overhead, and small ones last, so that the workers finish together."""
     start = 0
     while start < count:
-        size = most if threads == 1 else min(most, max(fewest, (count - start) // (2 * threads)))
+        size = most if workers == 1 else min(most, max(fewest, (count - start) // (2 * workers)))
         yield range(start, min(start + size, count))
         start += size
 
 
-def on_threads(study: Study, points: Points, spans: Iterable[range], threads: int) -> Iterator[tuple[range, Chunk]]:
-    """Each span with its results, as they finish. Closing the iterator stops the threads."""
-    if threads == 1:
-        for span in spans:
-            yield span, study.compute(points.rows(span.start, span.stop))
-        return
-    cancel, waiting = threading.Event(), iter(spans)
-
-    def compute(span: range) -> tuple[range, Chunk]:
-        with cancelled_by(cancel):
-            return span, study.compute(points.rows(span.start, span.stop))
-
-    running: set[Future[tuple[range, Chunk]]] = set()
-    pool = ThreadPoolExecutor(threads, "mckendrick")
+def as_finished(submit: Callable[[range], Future[Chunk]], spans: Iterable[range], workers: Callable[[], int]) -> Chunks:
+    """Submit the spans, with two for each worker in flight: one to compute and one to start on next."""
+    waiting = iter(spans)
+    running: dict[Future[Chunk], range] = {}
     try:
-        while running := running | {pool.submit(compute, x) for x in itertools.islice(waiting, 2 * threads - len(running))}:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            for future in done:
-                yield future.result()
+        while True:
+            for span in itertools.islice(waiting, max(0, 2 * workers() - len(running))):
+                running[submit(span)] = span
+            if not running:
+                return
+            done = wait(running, PATIENCE, FIRST_COMPLETED).done
+            for future in sorted(done, key=lambda x: x.cancelled() or x.exception() is not None):  # successes first
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def on_pool(study: Study, rows: Rows, spans: Iterable[range], pool: Executor, workers: int) -> Chunks:
+    """Compute on a pool of threads in this process."""
+    cancel, most = threading.Event(), study.chunk_sizes[1]
+
+    def compute(span: range) -> Chunk:
+        with cancelled_by(cancel):
+            return _in_pieces(study, rows, span, most)
+
+    try:
+        with one_blas_thread():
+            yield from as_finished(lambda span: pool.submit(compute, span), spans, lambda: workers)
     finally:
         cancel.set()
-        pool.shutdown(cancel_futures=True)
+
+
+def on_threads(study: Study, rows: Rows, spans: Iterable[range], threads: int) -> Chunks:
+    """Compute on new threads, or on the calling one if one is enough."""
+    if threads == 1:
+        most = study.chunk_sizes[1]
+        with one_blas_thread():
+            for span in spans:
+                yield span, _in_pieces(study, rows, span, most)
+    else:
+        with ThreadPoolExecutor(threads, "mckendrick") as pool:
+            yield from on_pool(study, rows, spans, pool, threads)
+
+
+def _in_pieces(study: Study, rows: Rows, span: range, most: int) -> Chunk:
+    """However long the span, the working memory is that of `most` points."""
+    return joined([study.compute(rows(start, min(start + most, span.stop))) for start in span[::most]])
+
+
+def joined(chunks: list[Chunk]) -> Chunk:
+    """Consecutive chunks as one."""
+    if len(chunks) == 1:
+        return chunks[0]
+    names = list(chunks[0].values)
+    starts = itertools.accumulate((len(chunk.values[names[0]]) for chunk in chunks[:-1]), initial=0)
+    return Chunk(
+        {name: np.concatenate([chunk.values[name] for chunk in chunks]) for name in names},
+        {start + row: why for start, chunk in zip(starts, chunks, strict=True) for row, why in chunk.reasons.items()},
+    )

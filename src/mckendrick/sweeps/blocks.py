@@ -1,0 +1,52 @@
+"""The division of a store into chunks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Boxes of `shape` that tile the points. Each is a run of consecutive points, because only one axis is cut:
+    a box is one point thick along the axes before that one, and whole along those after it.
+    """
+
+    whole: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of_size(cls, whole: tuple[int, ...], most: int) -> Blocks:
+        """Boxes of at most `most` points, as even as they can be."""
+        shape = []
+        for length in reversed(whole):
+            cuts = -(-length // max(1, most))
+            shape.append(-(-length // cuts))
+            most //= length
+        return cls(whole, tuple(reversed(shape)))
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-length // side) for length, side in zip(self.whole, self.shape, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def place(self, index: int) -> tuple[int, ...]:
+        """The position of a box along each axis."""
+        return tuple(map(int, np.unravel_index(index, self.counts)))
+
+    def span(self, index: int) -> range:
+        """The points in a box."""
+        start, size = 0, 1
+        for place, side, length in zip(self.place(index), self.shape, self.whole, strict=True):
+            start, size = start * length + place * side, size * min(side, length - place * side)
+        return range(start, start + size)
+
+    def holding(self, point: int) -> int:
+        """The index of the box with this point."""
+        place = np.array(np.unravel_index(point, self.whole)) // self.shape
+        return int(np.ravel_multi_index(tuple(place), self.counts))

@@ -1,0 +1,104 @@
+"""What a store records of its study, and whether two records are of the same study.
+
+The nodes of a cluster may round ``exp`` and ``log`` differently, so numbers are compared to rounding error.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import is_number
+from ..errors import ModelError
+from ..model.model import Model
+from ..model.piecewise import Piecewise, fit, vectorised
+from ..model.tables import Table
+from ..solve.profiles import HasState, State
+from .study import Study
+
+ROUNDING = 1e-14  # relative, between numbers that the user gave
+COMPUTED = 1e-10  # between numbers that a solver or a fit gave
+OCTAVES, STEPS = range(-10, 40), 64  # the ages at which functions are compared: 2**-10 to 2**40
+
+
+def describe(study: Study) -> dict[str, Any]:
+    """The attributes that define a study, besides its points and times. Nested ones are JSON text, as in netCDF."""
+    nested = {"model": study.model.to_dict(), "initial": _state(study.initial), "at": _state(study.at)}
+    texts = {key: json.dumps(x, default=lambda value: _plain(value, study.model)) for key, x in nested.items()}
+    return {"parameters": list(study.names), "outputs": list(study.outputs), "rtol": study.rtol} | texts
+
+
+def _state(state: State | None) -> dict[str, Any] | None:
+    if isinstance(state, HasState):
+        return {name: {"kind": "computed", "values": [x]} if is_number(x) else x for name, x in state._state().items()}
+    if state is not None and not isinstance(state, Mapping):
+        raise ModelError(f"a state must map compartments to values, or be an Equilibrium, not {state!r}")
+    return None if state is None else dict(state)
+
+
+def _plain(value: Any, model: Model) -> Any:
+    if isinstance(value, Table):
+        return value.to_dict()
+    if is_number(value):
+        return float(value)
+    if not callable(value):
+        raise ModelError(f"a state holds numbers, expressions, functions of age or Bands, not {value!r}")
+    for end in sorted(model.ages.values(), reverse=True):
+        with contextlib.suppress(ModelError):  # it belongs to a shorter clock
+            profile = value if isinstance(value, Piecewise) else fit(vectorised(value, "a function"), end, "a function")
+            return {"kind": "function", "values": _fingerprint(profile, end)}
+    return {"kind": "function", "values": []}  # one that nothing uses
+
+
+def _fingerprint(profile: Piecewise, end: float) -> list[float]:
+    """A weighted mean over each doubling of age. Unlike samples, it changes when a jump or a narrow peak moves."""
+    weights, means = np.linspace(1, 2, STEPS), []
+    with np.errstate(all="ignore"):
+        for octave in OCTAVES:
+            edges = np.linspace(0 if octave == OCTAVES[0] else 2.0**octave, 2.0 ** (octave + 1), STEPS + 1)
+            edges = np.unique(np.minimum(edges, end))
+            if len(edges) < 2 or (np.isnan(profile.coefficients[-1, 0]) and edges[-1] > profile.edges[-2]):
+                break
+            means.append(float(weights[: len(edges) - 1] @ profile.integrals(edges) / (edges[-1] - edges[0])))
+    return means
+
+
+def same_numbers(old: ArrayLike, new: ArrayLike) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, rtol=ROUNDING, atol=0, equal_nan=True)
+
+
+def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    """The first way in which two results of `describe` differ, in words."""
+
+    def unpacked(record: Mapping[str, Any]) -> dict[str, Any]:
+        flat = {"swept parameters": ", ".join(record["parameters"]), "outputs": ", ".join(sorted(record["outputs"]))}
+        return flat | {"rtol": record["rtol"]} | {key: json.loads(record[key]) for key in ("model", "initial", "at")}
+
+    return _difference(unpacked(old), unpacked(new), "")
+
+
+def _difference(old: Any, new: Any, place: str) -> str | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        if old.get("kind") == new.get("kind") and old.get("kind") in ("function", "computed"):
+            return None if _same_computed(old["values"], new["values"]) else f"{place} has other values"
+        found = (_difference(old.get(key), new.get(key), f"{place}.{key}".lstrip(".")) for key in old | new)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        found = (_difference(a, b, f"{place}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True)))
+    elif old == new or (is_number(old) and is_number(new) and same_numbers(old, new)):
+        return None
+    else:
+        return f"{place}: {old!r:.80} there, {new!r:.80} here"
+    return next(filter(None, found), None)
+
+
+def _same_computed(old: list[float], new: list[float]) -> bool:
+    """A fit is accurate relative to the largest value up to about each age, not to the value itself."""
+    if len(old) != len(new):
+        return False
+    scale = np.maximum.accumulate(np.abs([*old, 0]))[1:]
+    return bool(np.all(np.abs(np.subtract(old, new)) <= COMPUTED * scale))
