@@ -119,7 +119,7 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
     for key in ("model", *definition.KEYS):
         if isinstance(given.get(key), list) or (key == "model" and given.get(key) in models.__all__):
             raise ModelError(f"{key} stands below [parameters], which makes it a parameter. Move it to the top.")
-    parameters = {name: _value(x, folder, f"parameter {name}") for name, x in given.items()}
+    parameters = {name: read_value(x, folder, f"parameter {name}") for name, x in given.items()}
     if "model" in content:
         name = content.pop("model")
         if name not in models.__all__:
@@ -131,11 +131,11 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
         raise ModelError('there is no model. Give compartments and flows, or name a built-in one as model = "sei".')
     for i, flow in enumerate(content["flows"] if isinstance(content.get("flows"), list) else ()):
         if isinstance(flow, dict) and "rate" in flow:
-            flow["rate"] = _value(flow["rate"], folder, f"flow {i + 1}")
+            flow["rate"] = read_value(flow["rate"], folder, f"flow {i + 1}")
     return Model.from_dict(content | {"parameters": parameters})
 
 
-def _value(value: Any, folder: Path, place: str) -> Any:
+def read_value(value: Any, folder: Path, place: str) -> Any:
     """A parameter or a rate, with the data file that it names read."""
     if not isinstance(value, Mapping) or ("file" not in value and value.get("kind") in list(definition.TABLES)):
         return definition.value_from_data(value, place)
@@ -153,11 +153,11 @@ def _table(options: dict[str, Any], folder: Path) -> Table:
     reader = _READERS[kind]
     adjustments = _ADJUSTMENTS if reader is read_contact_matrix else ()
     _check_keys(options, ("file", *list(inspect.signature(reader).parameters)[1:], *adjustments))
-    file = _data_file(options.pop("file", None), folder)
+    file = data_file(options.pop("file", None), folder)
     return _contact_matrix(file, options, folder) if adjustments else reader(file, **options)
 
 
-def _data_file(name: object, folder: Path) -> Path:
+def data_file(name: object, folder: Path) -> Path:
     if not isinstance(name, str):
         raise ModelError('give the name of the data file, as in file = "data.csv"')
     file = folder / name.replace("\\", "/")  # so that a model written on Windows opens anywhere
