@@ -13,9 +13,10 @@ from ..errors import unknown
 from ..extras import require
 from ..io.text import FilePath
 from . import layout
-from .layout import OK, STATUS, TIME
+from .layout import OK, PENDING, STATUS, TIME
 from .points import Points
 from .store import Store
+from .tables import Destination, write_csv
 
 ROWS = 2**16  # in one part of a table
 
@@ -93,6 +94,17 @@ class SweepResult(Mapping[str, Array]):
         pandas = require("pandas", "store")
         return pandas.DataFrame(self._table(range(len(self.points)), *self._flat()))
 
+    def to_csv(self, destination: Destination) -> None:
+        """Write the table of `to_pandas` to a path or an open text file. It needs no extra, and may exceed memory.
+
+        Examples
+        --------
+        >>> mk.sweep(mk.models.seis(), {"beta": [0.002, 0.004]}, ["r0"]).to_csv("r0.csv")
+        >>> np.loadtxt("r0.csv", delimiter=",", skiprows=1, usecols=1).round(4)
+        array([2.5988, 5.1975])
+        """
+        write_csv(destination, self._tables())
+
     def _flat(self) -> tuple[dict[str, Array], Array]:
         axes = len(self.points.shape)
         return {name: x.reshape(-1, *x.shape[axes:]) for name, x in self.items()}, self.status.ravel()
@@ -113,12 +125,20 @@ class SweepResult(Mapping[str, Array]):
         columns |= {layout.output_label(name): x for name, x in values.items()} | {STATUS: status}
         return {label: np.repeat(x, times) if x.ndim == 1 else x.ravel() for label, x in columns.items()}
 
-    def _counts(self) -> dict[str, int]:
-        return {"failed": int((self.status != OK).sum())}
+    def counts(self) -> dict[str, int]:
+        """How many points are ok, have failed, and are pending.
+
+        Examples
+        --------
+        >>> mk.sweep(mk.models.seis(), {"beta": [0.002, 0.004]}, ["r0"]).counts()
+        {'ok': 2, 'failed': 0, 'pending': 0}
+        """
+        good = int((self.status == OK).sum())
+        return {OK: good, "failed": len(self.points) - good, PENDING: 0}
 
     def __repr__(self) -> str:
         size = f"{' x '.join(map(str, self.points.shape))} points in {', '.join(self.points.names)}"
-        notes = "".join(f", {count} {word}" for word, count in self._counts().items() if count)
+        notes = "".join(f", {count} {word}" for word, count in self.counts().items() if count and word != OK)
         return f"<SweepResult: {', '.join(self)} at {size}{notes}>"
 
 
@@ -148,11 +168,11 @@ class StoredResult(SweepResult):
             values = {name: store.read(label, index) for name, label in store.labels.items()}
             yield self._table(store.blocks.span(index), values, store.read(STATUS, index))
 
-    def _counts(self) -> dict[str, int]:
+    def counts(self) -> dict[str, int]:
         failed, pending = 0, len(self.points)
         for span, reasons in self._store.reasons():
             failed, pending = failed + len(reasons), pending - len(span)
-        return {"failed": failed, "pending": pending}
+        return {OK: len(self.points) - failed - pending, "failed": failed, PENDING: pending}
 
 
 def open_sweep(path: FilePath) -> SweepResult:

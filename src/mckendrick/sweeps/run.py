@@ -96,7 +96,7 @@ def sweep(
     >>> mk.sweep(mk.models.seis(), points, ["I", "peak.I"], t=range(11), initial={"I": 1})["I"].shape
     (2, 3, 11)
     """
-    points, share = as_points(points), _share(shard, store)
+    points, share = as_points(points), shard_slice(shard, store)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     if progress not in (None, True, False):
         raise ModelError(f"progress must be True, False or None, not {progress!r}")
@@ -113,7 +113,7 @@ def sweep(
     return result
 
 
-def _share(shard: Any, store: FilePath | None) -> slice:
+def shard_slice(shard: Any, store: FilePath | None) -> slice:
     """The chunks of a shard. They are dealt in turn, since neighbouring points cost about the same."""
     if shard is None:
         return slice(None)

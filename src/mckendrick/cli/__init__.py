@@ -1,0 +1,3 @@
+"""The ``mckendrick`` command. docs/cli.md describes it."""
+
+from .entry import main as main

@@ -1,0 +1,179 @@
+"""The ``[study]`` table of a model file, as the arguments of `simulate` and `sweep`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, is_number
+from ..errors import DataError, ModelError, unknown
+from ..io.model_files import data_file, read_model_file, read_value
+from ..io.sources import read_sheet
+from ..model.definition import as_mapping
+from ..solve.equilibria import endemic
+from ..sweeps.memory import require_memory
+from ..sweeps.points import Grid, Points, whole_number
+from ..sweeps.sampling import sample
+
+DESIGNS = ("grid", "points", "sample")
+EXAMPLES = {"outputs": '["r0"]', "t": "{ from = 0, to = 50, step = 1 }", "initial": "{ I = 0.01 }"}
+DIGITS = 15  # that a double always holds
+
+
+class StudyFile:
+    """A model and its study. A key is read when a command asks for it, but a misspelt one is always an error."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self._folder = path, Path(path).parent
+        self.model, self._table = read_model_file(path)
+        self._readers: dict[str, Callable[[Any], Any]] = {
+            "outputs": _names,
+            "t": _numbers,
+            "initial": self._initial,
+            "at": self._state,
+            "rtol": lambda value: value,
+            "chunk_size": lambda value: value,
+            "grid": lambda value: Grid(_columns(value)),
+            "points": self._points,
+            "sample": _sample,
+        }
+        with self.located():
+            _check_keys(self._table, self._readers, "key in [study]:")
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Put the name of the file before the mistakes found in it."""
+        with _within(self.path):
+            yield
+
+    def arguments(self, *optional: str, required: Collection[str] = ()) -> dict[str, Any]:
+        for key in required:
+            if key not in self._table:
+                raise ModelError(f"[study] needs {key}, as in {key} = {EXAMPLES[key]}")
+        return {key: self._read(key) for key in (*required, *optional) if key in self._table}
+
+    def points(self) -> Points:
+        given = [key for key in DESIGNS if key in self._table]
+        if len(given) != 1:
+            found = f"has {' and '.join(given)}" if given else "has none"
+            raise ModelError(f"a sweep needs one of [study.grid], [study.points] and [study.sample]; the file {found}")
+        return self._read(given[0])
+
+    def _read(self, key: str) -> Any:
+        with _within(f"study.{key}"):
+            return self._readers[key](self._table[key])
+
+    def _state(self, value: Any) -> dict[str, Any]:
+        return {name: read_value(x, self._folder, name) for name, x in as_mapping(value, "a state").items()}
+
+    def _initial(self, value: Any) -> Any:
+        if not isinstance(value, str):
+            return self._state(value)
+        if value != "endemic":
+            raise ModelError(f'give a table such as {EXAMPLES["initial"]}, or "endemic", not {value!r}')
+        if (state := endemic(self.model, **self.arguments("at"))) is None:
+            raise ModelError("the model has no endemic state to start from")
+        return state
+
+    def _points(self, value: Any) -> Points:
+        if not isinstance(value, str):
+            return Points(_columns(value))
+        sheet = read_sheet(data_file(value, self._folder))
+        header, *rows = sheet.rows
+        for name in header.cells:
+            if not name.isidentifier() or header.cells.count(name) > 1:
+                raise sheet.error(f"the first row must name each parameter once, but has {name!r}", header)
+        if not rows:
+            raise sheet.error("there are no points below the names")
+        sheet.check_width(rows, len(header.cells))
+        return Points({name: [sheet.number(row, i, name) for row in rows] for i, name in enumerate(header.cells)})
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, DataError) as problem:
+        raise type(problem)(f"{place}: {problem}") from None
+
+
+def _check_keys(table: Mapping[str, Any], known: Collection[str], what: str = "key") -> None:
+    for key in table:
+        if key not in known:
+            raise unknown(what, key, known)
+
+
+def _names(value: Any) -> list[str]:
+    if not isinstance(value, str | list):
+        raise ModelError(f"give a list of names, such as {EXAMPLES['outputs']}, not {value!r:.80}")
+    return [value] if isinstance(value, str) else value
+
+
+def _columns(value: Any) -> dict[str, Array]:
+    columns = {}
+    for name, x in as_mapping(value, "this table").items():
+        with _within(name):
+            columns[name] = _numbers(x)
+    return columns
+
+
+def _numbers(value: Any) -> Any:
+    """A list of numbers, or those that a table describes."""
+    if isinstance(value, Mapping):
+        return _spaced(value)
+    if not isinstance(value, list):
+        hint = " A setting of the study belongs above its [study.…] tables, and a fixed value in [parameters]."
+        raise ModelError(f"give a list of numbers or {EXAMPLES['t']}, not {value!r:.80}.{hint * is_number(value)}")
+    for x in value:
+        if not is_number(x):
+            raise ModelError(f"{x!r:.80} is not a number" + "; leave out the quotes" * isinstance(x, str))
+    return value
+
+
+def _spaced(table: Mapping[str, Any]) -> Array:
+    """From one end to the other, both included."""
+    _check_keys(table, ("from", "to", "count", "step", "log"))
+    if not {"from", "to"} <= table.keys() or ("count" in table) == ("step" in table):
+        raise ModelError(f"a range needs from, to, and either count or step, as in {EXAMPLES['t']}")
+    for key in table.keys() & {"from", "to", "step"}:
+        if not is_number(table[key]) or not abs(table[key]) < 1e300:
+            raise ModelError(f"{key} must be a finite number, not {table[key]!r:.80}")
+    low, high, log = float(table["from"]), float(table["to"]), table.get("log", False)
+    if not isinstance(log, bool):
+        raise ModelError("log must be true or false, without quotes")
+    if log and ("step" in table or min(low, high) <= 0):
+        raise ModelError("a logarithmic range needs a count, and ends above 0")
+    if low == high:
+        raise ModelError(f"from and to are both {low:g}. Write one value as [{low:g}].")
+    count = whole_number(table["count"], "count", 2) if "count" in table else _steps(low, high, table["step"]) + 1
+    require_memory(32 * count, "the range", "Ask for fewer values.")
+    values = np.geomspace(low, high, count) if log else _as_typed(np.linspace(low, high, count))
+    values[[0, -1]] = low, high
+    return values
+
+
+def _steps(low: float, high: float, step: float) -> int:
+    steps = (high - low) / step if step else math.inf
+    if not 0.5 < steps < 1e18 or not math.isclose(steps, round(steps), rel_tol=1e-9):
+        raise ModelError(f"no whole number of steps of {step:g} leads from {low:g} to {high:g}")
+    return round(steps)
+
+
+def _as_typed(values: Array) -> Array:
+    """0.3 in place of 0.30000000000000004, so that a value can be looked up."""
+    decimals = DIGITS - 1 - math.floor(math.log10(np.abs(values).max()))
+    return values.round(decimals) + 0.0 if 0 <= decimals <= 22 else values  # 10**22 is the last exact power
+
+
+def _sample(value: Any) -> Points:
+    table = as_mapping(value, "this table")
+    _check_keys(table, ("n", "seed", "method", "ranges"))
+    if missing := [key for key in ("n", "seed", "ranges") if key not in table]:
+        example = "n = 1024, seed = 1, ranges = { beta = [0.1, 0.5] }"
+        raise ModelError(f"a sample needs {' and '.join(missing)}, as in {example}")
+    return Points(sample(**table))
