@@ -37,9 +37,9 @@ PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a ra
 
 
 class CohortPlan:
-    """What cext/cells.pxi and cext/cohorts.pxi need for one clock."""
+    """What cext/cells.pxi and cext/cohorts.pxi need for one clock. The integrals `dynamic` are formed at every step."""
 
-    def __init__(self, form: Form, clock: Clock) -> None:
+    def __init__(self, form: Form, clock: Clock, dynamic: set[Node]) -> None:
         self.form, self.clock = form, clock
         self._number, self.partitions, self.edges = clock.partitions()
         self._tables: dict[tuple[int, Node, Edges | None], Node] = {}
@@ -52,7 +52,7 @@ class CohortPlan:
                 entries.setdefault((target, source), []).extend(terms)
         rates = {place: self._rate(terms) for place, terms in entries.items()}
         slot = {x: i for i, x in enumerate(form.slots)}
-        order = sorted(clock.integrals, key=lambda x: form.dynamic.isdisjoint(clock.integrals[x]))
+        order = sorted(clock.integrals, key=lambda x: dynamic.isdisjoint(clock.integrals[x]))
         integrands = {x: self._integrand(x.age, x.rest, x.edges) for x in order}
         gathers, dots = [x for x in order if x.edges], [x for x in order if not x.edges]
         spread_tables = [self._table(WEIGHT, age, clock.drives[leaf].edges) for age, leaf in self._spreads]
@@ -72,7 +72,7 @@ class CohortPlan:
         for restart, recording in ((False, False), (False, True), (True, True)):
             state, ahead = self._restart(rates) if restart else self._step(rates)
             change = dict(zip(clock.densities, state, strict=True))
-            used = [x for x in order if recording or not form.dynamic.isdisjoint(clock.integrals[x])]
+            used = [x for x in order if recording or not dynamic.isdisjoint(clock.integrals[x])]
             values = dict(zip(used, substitute([integrands[x][1] for x in used], change), strict=True))
             inputs = [*clock.densities, *self._spreads.values(), *self._tables.values()]
             sections = [
@@ -179,7 +179,8 @@ class MotionPlan:
         position = {x: i for i, x in enumerate(self._y)}
         slopes = gradients(self._changes, self._y)
         self._jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
-        self.clocks = [CohortPlan(form, clock) for clock in form.clocks.values()]
+        dynamic = set(leaves([*self._changes, *drives], "variable")) if counters else form.dynamic
+        self.clocks = [CohortPlan(form, clock, dynamic) for clock in form.clocks.values()]
         if self.clocks:
             self._plan_steps(drives)
         else:
