@@ -1,6 +1,7 @@
 """Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
 
 from . import models as models
+from . import plot as plot
 from .errors import DataError as DataError
 from .errors import McKendrickError as McKendrickError
 from .errors import McKendrickWarning as McKendrickWarning
@@ -17,9 +18,12 @@ from .model.flows import Infection as Infection
 from .model.flows import Inflow as Inflow
 from .model.flows import Outflow as Outflow
 from .model.flows import Transition as Transition
+from .model.interventions import campaign as campaign
+from .model.interventions import seasonal as seasonal
 from .model.model import Model as Model
 from .model.tables import Bands as Bands
 from .model.tables import Schedule as Schedule
+from .solve.effective import r_effective as r_effective
 from .solve.equilibria import Equilibrium as Equilibrium
 from .solve.equilibria import disease_free as disease_free
 from .solve.equilibria import endemic as endemic
@@ -28,6 +32,10 @@ from .solve.equilibria import equilibrium as equilibrium
 from .solve.equilibria import growth_rate as growth_rate
 from .solve.equilibria import population_growth as population_growth
 from .solve.equilibria import r0 as r0
+from .solve.reports import force_of_infection as force_of_infection
+from .solve.reports import incidence_by_age as incidence_by_age
+from .solve.reports import mean_age_at_infection as mean_age_at_infection
+from .solve.reports import seroprevalence as seroprevalence
 from .solve.simulation import Solution as Solution
 from .solve.simulation import simulate as simulate
 from .sweeps.points import grid as grid

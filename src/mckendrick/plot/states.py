@@ -1,0 +1,170 @@
+"""Solutions and equilibria: totals over time, and densities over age."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, increasing
+from ..errors import ModelError
+from ..solve.equilibria import Equilibrium
+from ..solve.reports import Names, Result, compartment_names
+from ..solve.simulation import Solution
+from .axes import Axes, axes_for, colour_field, expect
+
+_VISIBLE = 1e-3  # an unbounded clock is drawn until the densities stay below this share of their peaks
+
+
+def totals(
+    sol: Solution, names: Names | None = None, *, log: bool = False, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw compartments' totals over time.
+
+    Parameters
+    ----------
+    sol : Solution
+    names : str or list of str, optional
+        By default all compartments.
+    log : bool
+        A logarithmic y axis.
+    ax : matplotlib.axes.Axes, optional
+        It is returned. By default there is a new figure.
+    **style
+        For the lines, such as `linestyle` or `label`.
+
+    Examples
+    --------
+    >>> sol = mk.simulate(mk.models.seis(), t=range(50), initial={"I": 1})
+    >>> [line.get_label() for line in mk.plot.totals(sol, ["E", "I"]).lines]
+    ['E', 'I']
+    """
+    expect(sol, Solution, "simulate()")
+    chosen = compartment_names(sol.model._equations, sol if names is None else names, "names")
+    return _curves(ax, sol.t, {name: sol[name] for name in chosen}, "time", "total", log, style)
+
+
+def profiles(
+    eq: Equilibrium,
+    names: Names | None = None,
+    *,
+    ages: ArrayLike | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw an equilibrium's densities over age.
+
+    Parameters
+    ----------
+    eq : Equilibrium
+    names : str or list of str, optional
+        By default all compartments with a clock.
+    ages : array_like, optional
+        By default the whole clock; an unbounded one until the densities are below a thousandth of their peaks.
+    log, ax, **style
+        As for `totals`.
+
+    Examples
+    --------
+    >>> mk.plot.profiles(mk.endemic(mk.models.sveir()), ["s", "v", "r"]).get_xlabel()
+    'age a'
+    """
+    expect(eq, Equilibrium, "endemic() or disease_free()")
+    chosen = _densities(eq, names)
+    at = _ages(eq, chosen, ages, 801)
+    return _curves(ax, at, {name: eq.density(name, at) for name in chosen}, _clocks(eq, chosen), "density", log, style)
+
+
+def surface(
+    sol: Solution,
+    name: str,
+    *,
+    ages: ArrayLike | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Colour one density over time and age.
+
+    Parameters
+    ----------
+    sol : Solution
+    name : str
+        A compartment with a clock.
+    ages : array_like, optional
+        By default 101 over the range of `profiles`. Each age at each time costs one characteristic.
+    log, ax, **style
+        As for `parameter_map`.
+
+    Examples
+    --------
+    >>> sol = mk.simulate(mk.models.sei(max_age=100), t=range(21), initial={"I": 0.01})
+    >>> mk.plot.surface(sol, "S").get_ylabel()
+    'age a'
+    """
+    expect(sol, Solution, "simulate()")
+    chosen = _densities(sol, name)
+    if len(chosen) > 1:
+        raise ModelError(f"a surface shows one compartment, not {' and '.join(chosen)}")
+    at = _ages(sol, chosen, ages, 101)
+    if min(len(at), len(sol.t)) < 2:
+        raise ModelError("a surface needs at least two times and two ages")
+    values, ax = sol.density(chosen[0], at), axes_for(ax)
+    colour_field(ax, sol.t, at, values, f"density of {chosen[0]}", log, style)
+    ax.set(xlabel="time", ylabel=_clocks(sol, chosen))
+    return ax
+
+
+def _curves(
+    ax: Axes | None, x: Array, curves: dict[str, Array], xlabel: str, ylabel: str, log: bool, style: dict[str, Any]
+) -> Axes:
+    ax = axes_for(ax)
+    for name, y in curves.items():
+        ax.plot(x, y, **({"label": name} | style))
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.margins(x=0)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.legend()
+    return ax
+
+
+def _densities(result: Result, names: Names | None) -> list[str]:
+    equations = result.model._equations
+    aged = [name for name, clock in equations.clock_of.items() if clock]
+    if not aged:
+        raise ModelError("this model has no clock, so it has no densities over age")
+    chosen = compartment_names(equations, aged if names is None else names, "names")
+    for name in chosen:
+        if name not in aged:
+            raise ModelError(f"{name} has no clock, so it has no density. These have one: {', '.join(aged)}.")
+    return chosen
+
+
+def _clocks(result: Result, names: list[str]) -> str:
+    return "age " + ", ".join(dict.fromkeys(str(result.model._equations.clock_of[name]) for name in names))
+
+
+def _ages(result: Result, names: list[str], ages: ArrayLike | None, count: int) -> Array:
+    if ages is not None:
+        return increasing(ages, "ages")
+    return np.linspace(0, max(_oldest(result, name) for name in names), count)
+
+
+def _oldest(result: Result, name: str) -> float:
+    """The end of the clock, or on an unbounded one the age past which the density is too low to see."""
+    end = result.model.ages[str(result.model._equations.clock_of[name])]
+    if np.isfinite(end):
+        return end
+    if isinstance(result, Equilibrium):
+        reach = result._profiles[name].edges[:-1].max()
+    else:
+        reach = result.t[-1] - result.t[0]
+        if name in (initial := result._start.groups[0][1]):
+            reach += initial[name].edges[:-1].max()
+    ages = (reach or 1) * np.append(0, np.geomspace(1e-4, 1, 60))
+    peaks = np.atleast_2d(result.density(name, ages)).max(axis=0)
+    seen = np.flatnonzero(peaks >= _VISIBLE * peaks.max())
+    return float(ages[min(seen[-1] + 1, len(ages) - 1)])

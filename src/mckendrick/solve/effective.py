@@ -1,0 +1,121 @@
+"""The effective reproduction number: the next-generation radius in a frozen state, with the infected removed."""
+
+from __future__ import annotations
+
+from typing import Any, overload
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from ..arrays import Array
+from ..errors import SolverError
+from ..model.piecewise import Piecewise
+from ..plan.form import lower
+from .batch import Batch
+from .disease_free import frozen_states
+from .equilibria import Equilibrium
+from .invasion import invade, require_infection
+from .profiles import Profiles, Start, support
+from .reports import Result, equations_of
+from .simulation import Solution
+
+_NODES = legendre.leggauss(8)[0]
+_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))[-2:].T  # values to the two highest terms
+_MOST_PIECES = 20_000  # of one density at one time
+
+
+@overload
+def r_effective(result: Equilibrium) -> float: ...
+@overload
+def r_effective(result: Solution) -> Array: ...
+def r_effective(result: Result) -> float | Array:
+    """The effective reproduction number: one number for an equilibrium, or one for each time of a solution.
+
+    It is the spectral radius of the next-generation operator if the uninfected and all rates stayed as they are at
+    that time, and the infected were removed. So it equals R0 in the disease-free state. In an endemic state it is 1
+    under mass action, and above 1 if the infected slow transmission, by saturation or as part of a denominator.
+
+    With clocks, each time costs a few hundred characteristics, so ask for no more times than you need.
+
+    Examples
+    --------
+    >>> sol = mk.simulate(mk.models.sei(max_age=100), t=[0, 3, 6], initial={"I": 0.01})
+    >>> mk.r_effective(sol).round(3)
+    array([3.673, 3.416, 0.515])
+    >>> round(mk.r_effective(mk.endemic(sol.model)), 6)
+    1.0
+    """
+    equations = equations_of(result)
+    require_infection(Batch(result.model))
+    healthy = [name for name in equations.clock_of if name not in equations.infected]
+    aged = [name for name in healthy if equations.clock_of[name]]
+    times = result.t if isinstance(result, Solution) else np.zeros(1)
+    names = [name for name, clock in equations.clock_of.items() if clock is None]
+    totals = np.zeros((len(times), len(names)))
+    for i, name in enumerate(names):
+        if name in healthy:
+            totals[:, i] = np.nan_to_num(result[name], posinf=0)  # only a sink is infinite, and no rate reads it
+    if isinstance(result, Equilibrium):
+        return float(_radius(result, totals, {name: result._profiles[name] for name in aged}, 0.0)[0])
+    if not equations.ends:
+        return _radius(result, totals, {}, times)
+    return np.concatenate([_radius(result, totals[[i]], _snapshot(result, i, aged), t) for i, t in enumerate(times)])
+
+
+def _radius(result: Result, totals: Array, profiles: Profiles, time: Any) -> Array:
+    """For each row of `totals`. `time` is one number, or one for each row."""
+    batch = Batch(result.model, np.repeat(result.model._values, len(totals), axis=0))
+    background = next(frozen_states(batch, Start(totals, [(np.arange(len(totals)), profiles)]), time))
+    return batch.checked(invade(background).r0)
+
+
+def _snapshot(sol: Solution, index: int, names: list[str]) -> Profiles:
+    """The densities `names` at one output time, as functions of age."""
+    if index == 0:
+        return {name: profile for name, profile in sol._start.groups[0][1].items() if name in names}
+    clock_of, profiles = sol.model._equations.clock_of, {}
+    for clock in dict.fromkeys(str(clock_of[name]) for name in names):
+        profiles |= _fitted(sol, index, clock, [name for name in names if clock_of[name] == clock])
+    return profiles
+
+
+def _first_edges(sol: Solution, time: float, clock: str) -> Array:
+    """From 0 to the oldest age, with an edge wherever a rate jumps, or a density may jump or have a narrow peak."""
+    equations, values, elapsed = sol.model._equations, sol.model._values, time - sol.t[0]
+    form, known, end = lower(equations, ()), equations.known(values), equations.end(clock, values)
+    initial = [x for name, x in sol._start.groups[0][1].items() if equations.clock_of[name] == clock]
+    if np.isinf(end[0]):
+        end = np.array([elapsed + max((support(x, 1e-3 * sol.rtol) for x in initial), default=0)])
+    marks = [
+        form.clocks[clock].jumps.locate(known, 0, end, landmarks=True)[0],
+        time - form.time_jumps.locate(known, sol.t[0], np.array([time]), landmarks=True)[0],
+        elapsed + np.concatenate([[0], *(x.jumps for x in initial), *(x.landmarks for x in initial)]),
+        end[0] * 2.0 ** np.arange(-4, 0),
+    ]
+    inner = np.unique(np.concatenate(marks))
+    edges = np.append(0, inner[(inner > 0) & (inner < end[0])])
+    return np.append(edges[np.diff(edges, append=end[0]) > 1e-10 * end[0]], end[0])
+
+
+def _fitted(sol: Solution, index: int, clock: str, names: list[str]) -> Profiles:
+    """Halves each piece until what its polynomial leaves out is below `rtol` times the density's total."""
+    time = float(sol.t[index])
+    edges = _first_edges(sol, time, clock)
+    allowed = sol.rtol * np.array([max(sol[name][index], 1e-3 * sol[name].max()) for name in names])
+    low, high, lows, pieces = edges[:-1], edges[1:], [], []
+    while low.size:
+        if low.size > _MOST_PIECES:
+            raise SolverError(f"the densities at t = {time:g} are too rough in age for an effective R. Loosen rtol.")
+        ages = (low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2).ravel()
+        densities = sol._tracer.densities(clock, np.full(ages.size, time), ages)
+        values = np.stack([densities[name].reshape(len(low), -1) for name in names], axis=1)
+        missed = np.abs(values @ _TAIL).max(axis=2) * (high - low)[:, None]
+        good = (missed <= allowed).all(axis=1) | (high - low < 1e-9 * edges[-1])
+        lows.append(low[good])
+        pieces.append(values[good])
+        middle = (low + high)[~good] / 2
+        low, high = np.append(low[~good], middle), np.append(middle, high[~good])
+    order = np.argsort(np.concatenate(lows))
+    edges, values = np.append(np.concatenate(lows)[order], np.nextafter(edges[-1], np.inf)), np.concatenate(pieces)
+    jumps = edges[1:] if np.isinf(sol.model.ages[clock]) else edges[1:-1]
+    return {name: Piecewise.through(edges, _NODES, values[order, i], 0.0, jumps) for i, name in enumerate(names)}

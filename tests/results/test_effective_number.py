@@ -1,0 +1,80 @@
+"""The effective reproduction number, against closed forms and quadrature."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import mckendrick as mk
+
+
+@pytest.mark.parametrize("name", ["sei", "sveir", "sveir_counts", "hiv", "varicella"])
+def test_it_is_r0_without_disease_and_one_in_an_endemic_state_under_mass_action(name):
+    model = getattr(mk.models, name)()
+    assert mk.r_effective(mk.disease_free(model)) == pytest.approx(mk.r0(model), rel=1e-8)
+    assert mk.r_effective(mk.endemic(model)) == pytest.approx(1, rel=1e-7)
+
+
+def test_without_a_clock_it_follows_the_susceptibles_and_the_season():
+    t = np.linspace(0, 30, 200)
+    sol = mk.simulate(mk.models.seis(beta=mk.seasonal(0.004, 0.5, period=7)), t, {"I": 1})
+    beta = 0.004 * (1 + 0.5 * np.cos(2 * np.pi * t / 7))
+    assert mk.r_effective(sol) == pytest.approx(beta * 0.5 * sol["S"] / (0.52 * 0.37), rel=1e-8)
+
+
+@pytest.mark.parametrize("changes", [{}, {"max_age": 80, "beta2": mk.Bands([0, 5.3, 18.1], [0.2, 0.1, 0.02])}])
+def test_in_sei_it_is_the_sum_of_the_two_routes(changes):
+    sol = mk.simulate(mk.models.sei(**changes), [0, 1, 3, 7.5, 20], {"I": 0.01})
+    expected = sol.observe("(integral(beta1*S) + delta*integral(beta2*S)/mu_I)/(delta + mu_E)")
+    assert mk.r_effective(sol) == pytest.approx(expected, abs=2e-6 * expected.max())
+
+
+def test_with_two_clocks_it_is_the_closed_form_in_the_current_susceptibles():
+    sol = mk.simulate(mk.models.hiv(theta=0.3), [0, 10, 40], {"I": 20})
+    expected = sol.observe("0.3/(0.3 + mu)*(beta1*S1 + integral(beta2*S2))/(gamma + mu)")
+    assert mk.r_effective(sol) == pytest.approx(expected, abs=2e-6 * expected.max())
+
+
+def test_the_infected_age_while_they_transmit():
+    model = mk.models.sveir(max_age=40, psi=0.02, k=1.5)
+    sol = mk.simulate(model, [0, 45], {"i": 0.01})
+    ages = np.linspace(0, 40, 4001)
+    exposed = np.polynomial.Chebyshev.fit(ages, 1.5 * (sol.density("s", ages) + 0.2 * sol.density("v", ages))[1], 80)
+
+    def slope(a, y):
+        return [exposed(a) - 4 * y[0], 4 * y[0] - (1 + a / 100) * y[1], 0.25 * np.exp(-a / 40) * (0.3 * y[0] + y[1])]
+
+    expected = solve_ivp(slope, (0, 40), [0, 0, 0], "DOP853", rtol=1e-10, atol=1e-12).y[2, -1]
+    assert mk.r_effective(sol)[1] == pytest.approx(expected, rel=2e-6)
+
+
+def test_with_a_contact_matrix_it_is_the_leading_eigenvalue():
+    matrix, gamma, widths = np.array([[30.0, 5], [8, 12]]), 10, np.array([10, 40])
+    model = mk.Model(
+        ages={"a": 50},
+        compartments=["S(a)", "I(a)", "R(a)"],
+        infected=["I"],
+        parameters={"C": mk.ContactMatrix(matrix, [0, 10])},
+        flows=[mk.Inflow("S", 1), mk.Infection("S", "I", "contact(C, I, S + I + R)"), mk.Transition("I", "R", gamma)],
+    )
+    shares = np.array([0.6, 0.25])
+    sol = mk.simulate(model, [0, 0.1], {"S": mk.Bands([0, 10], shares), "R": mk.Bands([0, 10], 1 - shares), "I": 0})
+    # Time spent infectious in each band by those infected in each; a few age into the next band, or out of the last.
+    spent = np.diag(widths / gamma - 1 / gamma**2) + np.array([[0, 0], [1 / gamma**2, 0]])
+    generation = matrix @ (spent * shares / widths[:, None])
+    assert mk.r_effective(sol)[0] == pytest.approx(np.linalg.eigvals(generation).real.max(), rel=1e-8)
+
+
+def test_a_closed_population_needs_no_further_argument():
+    model = mk.Model(
+        compartments=["S", "I", "R"],
+        infected=["I"],
+        flows=[mk.Infection("S", "I", "0.003*I"), mk.Transition("I", "R", 1)],
+    )
+    sol = mk.simulate(model, range(10), {"S": 1000, "I": 1})
+    assert mk.r_effective(sol) == pytest.approx(0.003 * sol["S"], rel=1e-8)
+
+
+def test_a_model_without_infection_is_refused():
+    model = mk.Model(compartments=["N"], flows=[mk.Outflow("N", 1)])
+    with pytest.raises(mk.ModelError, match="needs infected compartments"):
+        mk.r_effective(mk.simulate(model, [0, 1], {"N": 1}))
