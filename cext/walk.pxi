@@ -102,7 +102,7 @@ cdef class Walk(Workspace):
                 at = self.panel.start + 2 * profile * n + i
                 at[0] = vwhere(good, self.panel.end[2 * profile * n + i], at[0])
                 j = profile * n if profile else i
-                self.panel.peak[j] = vmax(self.panel.peak[j], vabs(at[0]))
+                self.panel.peak[j] = vmax(self.panel.peak[j], vwhere(good, vabs(at[0]), zero))
             for i in range(k):
                 if profile and not self.panel.wanted[i]:
                     continue
