@@ -74,12 +74,27 @@ def test_bare_whole_numbers_are_never_taken_for_labels_or_pairs(size):
         (",old,young\nyoung,3,8\nold,6,1\n", "line 1: .*different orders"),
         ("from,to,n\n0,0,8\n0,18,3\n18,18,6\n", "no row for participants '18' and contacts '0'"),
         ("from,to,n\n0,0,8\n0,18,3\n18,0,1\n18,18,6\n0,18,2\n", "line 6: .*occurs again, after line 3"),
+        ("from,to,n\n0,0,NaN\n0,18,3\n18,0,1\n18,18,6\n", "line 2: the number of contacts is 'NaN'"),
+        ("from,to,n\n0,0,\n0,18,3\n18,0,1\n18,18,6\n", "line 2: the number of contacts is missing"),
+        (",0-17,18+,Total\n0-17,8,3,11\n18+,1,6,7\n", "totals"),
         ("from,to,home,work\n0,0,8,1\n0,18,3,2\n18,0,1,3\n18,18,6,4\n", "there are: home, work"),
     ],
 )
 def test_a_wrong_matrix_is_refused(content, cause, write):
     with pytest.raises(mk.DataError, match=cause):
         mk.read_contact_matrix(write(content), [0, 18])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "18+,0-17,age\n3,8,0-17\n6,1,18+\n",
+        "age,0-17,18+,Remarks\n0-17,8,3,checked\n18+,1,6,\n",
+        "Contacts\n0-17,18+,Remarks\n8,3,checked\n1,6,checked\n",
+    ],
+)
+def test_labels_or_remarks_may_stand_on_the_right(content, write):
+    assert mk.read_contact_matrix(write(content)) == SMALL
 
 
 def test_swapped_rows_and_columns_give_a_warning_and_stay_swapped():

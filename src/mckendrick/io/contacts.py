@@ -109,6 +109,8 @@ def _long_form(table: Sheet) -> Grid | None:
     start = next((i for i, row in enumerate(table.rows) if sum(is_datum(x) or is_date(x) for x in row.cells) > 2), None)
     if start is None or (width := len(table.rows[start].cells)) > _LONG_WIDTH:
         return None
+    while start and sum(bool(band(x)) for x in table.rows[start - 1].cells) == 2 and _repeats(table.rows, start - 1):
+        start -= 1  # a pair whose value is damaged
     body, above = table.rows[start:], table.rows[start - 1].cells if start else []
     names = above if len(above) >= width and not any(map(is_datum, above)) else [""] * width
     seen = [{row.at(i) for row in body} for i in range(width)]
@@ -127,6 +129,12 @@ def _long_form(table: Sheet) -> Grid | None:
         found = listing(names[i] for i in others) or "none"
         raise table.error(f"beside the two columns of ages there must be one of numbers, but there are: {found}")
     return _from_pairs(table, body, pair[::-1] if leaning[0] > leaning[1] else pair, others[0])
+
+
+def _repeats(rows: Sequence[Row], index: int) -> bool:
+    """Whether each age label in a row occurs again below it, in the same column."""
+    labels = [(i, text) for i, text in enumerate(rows[index].cells) if band(text)]
+    return all(any(row.at(i) == text for row in rows[index + 1 :]) for i, text in labels)
 
 
 def _mostly_equal(first: set[str], second: set[str]) -> bool:
@@ -178,7 +186,7 @@ def _square_form(table: Sheet) -> Grid:
 
 def _square_layout(table: Sheet) -> tuple[Row | None, list[Row], bool]:
     """The row of column labels, the rows of numbers, and whether these start with a label."""
-    rows = table.rows
+    rows = _without_text_on_the_right(table.rows)
     width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
     start = next((i for i, row in enumerate(rows) if _holds_numbers(row, width)), 0)
     body, first = rows[start:], rows[start].cells
@@ -199,6 +207,21 @@ def _square_layout(table: Sheet) -> tuple[Row | None, list[Row], bool]:
         cause = f"a contact matrix must be square, but there are {len(body)} rows of {width - side} numbers"
         raise table.error(f"{cause} from here on. Is one missing, or are there totals or notes?", body[0])
     return header, body, side
+
+
+def _without_text_on_the_right(rows: list[Row]) -> list[Row]:
+    """Drops a named column of remarks after the last age, or moves it to the left if it holds the row labels."""
+    top = next((i for i, row in enumerate(rows) if sum(map(is_datum, row.cells)) > 1), 0)
+    *names, name = rows[top].cells
+    last, body = len(names), rows[top + 1 :]
+    ranged = any((found := band(text)) and found.ends for text in names[1:])
+    if not ranged or is_datum(name) or is_date(name) or any(len(row.cells) > last + 1 for row in body):
+        return rows
+    if not any(is_datum(row.at(last)) for row in body):
+        return rows[:top] + [row._replace(cells=row.cells[:last]) for row in rows[top:]]
+    if not all(readings(row.at(last)) for row in body) and all(band(row.at(last)) for row in body):
+        return rows[:top] + [row._replace(cells=[row.at(last), *row.cells[:last]]) for row in rows[top:]]
+    return rows
 
 
 def _holds_numbers(row: Row, width: int) -> bool:

@@ -104,7 +104,7 @@ def campaign(
     conditions = [_window("t", start, end, ("the start of the campaign", "the end of the campaign"))]
     if ages is not None:
         try:
-            low, high = () if isinstance(ages, str) else ages  # type: ignore[misc]
+            low, high = () if isinstance(ages, str) else ages
         except (TypeError, ValueError):
             raise ModelError(f"ages must be a pair such as (1, 15), not {ages!r}") from None
         if not isinstance(clock, str) or not clock.isidentifier():

@@ -73,7 +73,8 @@ def _snapshot(sol: Solution, index: int, names: list[str]) -> Profiles:
     """The densities `names` at one output time, as functions of age."""
     if index == 0:
         return {name: profile for name, profile in sol._start.groups[0][1].items() if name in names}
-    clock_of, profiles = sol.model._equations.clock_of, {}
+    clock_of = sol.model._equations.clock_of
+    profiles: Profiles = {}
     for clock in dict.fromkeys(str(clock_of[name]) for name in names):
         profiles |= _fitted(sol, index, clock, [name for name in names if clock_of[name] == clock])
     return profiles
