@@ -1,6 +1,8 @@
 """Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
 
 from . import models as models
+from .analysis.stability import Stability as Stability
+from .analysis.stability import stability as stability
 from . import plot as plot
 from .errors import DataError as DataError
 from .errors import McKendrickError as McKendrickError

@@ -8,14 +8,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ModelError, SolverError
+from ..plan.populations import burns_out, by_open_links
 from ..plan.steady import steady_plan
 from .batch import Batch
-from .disease_free import Background, backgrounds, closed_error, require_autonomous
+from .disease_free import Background, backgrounds, closed_error, require_autonomous, require_people
 from .endemic import States, follow_branch, joined, scatter
 from .growth import growth_rates
-from .invasion import IMPORTED, Invasion, invade, require_infection
+from .invasion import IMPORTED, Invasion, invade, require_infection, require_r0
 from .newton import PROMISED
 from .profiles import Given, State
+from .spectrum import NOT_COUNTED, Spectrum
 from .system import System
 
 
@@ -34,13 +36,13 @@ class Steady:
 
     @cached_property
     def _frozen(self) -> list[tuple[Background, Invasion]]:
-        return [(background, invade(background)) for background in backgrounds(self.batch, self.at)]
+        return [(x, invade(x, required=False)) for x in backgrounds(self.batch, self.at)]
 
     @cached_property
     def _resting(self) -> list[tuple[Background, Invasion]]:
         if self.at is None:
             return self._frozen
-        return [(background, invade(background)) for background in backgrounds(self.batch, self.at, steady=True)]
+        return [(x, invade(x, required=False)) for x in backgrounds(self.batch, self.at, steady=True)]
 
     @cached_property
     def system(self) -> System:
@@ -56,6 +58,7 @@ class Steady:
         require_infection(self.batch)
         result = np.full(len(self.batch), np.nan)
         for background, invasion in self._without_imports(self._frozen):
+            require_r0(background, invasion)
             result[background.rows] = invasion.r0
         return result
 
@@ -69,7 +72,10 @@ class Steady:
             system.report(rows, evaluation)
             sick = [i for i, owner in enumerate(self.plan.owner) if owner in self.plan.infected]
             v[:, self.plan.totals :] = evaluation.values[:, self.plan.totals : self.plan.size]
-            self.batch.fail(rows[(system.evaluate(rows, v).values[:, [*sick, self.plan.size]] > 0).any(axis=1)], IMPORTED)
+            self.batch.fail(
+                rows[(system.evaluate(rows, v).values[:, [*sick, self.plan.size]] > 0).any(axis=1)], IMPORTED
+            )
+            require_people(system, rows, evaluation.values)
             alive = self.batch.alive[rows]
             result[rows[alive]] = growth_rates(system, rows[alive], v[alive], self.plan.part(self.plan.infected))
         self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError("a rate has no finite derivative at this state"))
@@ -82,7 +88,9 @@ class Steady:
         found = [self._nothing]
         for (_, rows, v, _), invasion in self._resting:
             keep = self.batch.alive[rows] & ~invasion.imported
-            v = np.concatenate([v[:, : self.plan.totals], invasion.values[:, self.plan.totals : self.plan.size]], axis=1)
+            v = np.concatenate(
+                [v[:, : self.plan.totals], invasion.values[:, self.plan.totals : self.plan.size]], axis=1
+            )
             found.append(States(rows[keep], v[keep], invasion.values[keep], np.zeros(keep.sum())))
         return joined(found)
 
@@ -106,9 +114,11 @@ class Steady:
                 found.append(scatter(system, rows[some], v[some], gauge))
             infected = np.concatenate([x.rows[x.values[:, plan.size] > 0] for x in found])
             if doubtful.size:
-                expected = rows[(invasion.r0 > 1 + 1e-12) | invasion.imported]
+                expected = rows[~(invasion.r0 <= 1 + 1e-12) | invasion.imported]
                 missed = np.setdiff1d(np.intersect1d(expected, doubtful), infected)
-                self.batch.fail(missed, SolverError("the disease can invade, but no endemic steady state was found"))
+                for some, links in by_open_links(plan.equations, self.batch.values, missed):
+                    if not burns_out(plan.equations, links):
+                        self.batch.fail(some, SolverError("the disease can invade, but no endemic state was found"))
         return joined(found)
 
     @cached_property
@@ -125,6 +135,26 @@ class Steady:
         doubtful = SolverError("the point is so close to a bifurcation that rounding spoils its endemic state")
         self.batch.fail(states.rows[states.uncertainty > PROMISED], doubtful)
         return {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        states = self.endemic
+        return Spectrum(self.system, states.rows, states.v, states.values[:, self.plan.size] > 0)
+
+    @cached_property
+    def stable(self) -> Array:
+        """Whether the state in `endemic` is stable: 1 or 0."""
+        states, verdicts = self.endemic, self._spectrum.stable
+        self.batch.fail(states.rows[np.isnan(self._spectrum.counts.unstable)], NOT_COUNTED)
+        self.batch.fail(states.rows[np.isnan(verdicts)], SolverError("too near the boundary of stability to tell"))
+        return self._at_points(states, verdicts)
+
+    @cached_property
+    def root(self) -> Array:
+        """The rightmost root of the state in `endemic`, or the essential bound if that lies further right."""
+        states, roots = self.endemic, self._spectrum.leading
+        self.batch.fail(states.rows[np.isnan(roots)], SolverError("the rightmost root could not be found"))
+        return self._at_points(states, roots)
 
     def _at_points(self, states: States, values: Array) -> Array:
         result = np.full(len(self.batch), np.nan, values.dtype)

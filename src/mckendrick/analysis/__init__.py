@@ -1,0 +1,1 @@
+"""Questions about one model that take many solves: stability, branches, sensitivities and reports."""

@@ -1,0 +1,179 @@
+"""`stability` and its result."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import McKendrickWarning, ModelError, SolverError
+from ..model.model import Model
+from ..solve.batch import Batch
+from ..solve.disease_free import require_autonomous
+from ..solve.equilibria import Equilibrium
+from ..solve.newton import imbalance
+from ..solve.spectrum import NOT_COUNTED, Spectrum
+from ..solve.system import System
+
+_ONLY = np.zeros(1, int)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """The local stability of an equilibrium.
+
+    Attributes
+    ----------
+    stable : bool or None
+        None if a root is too near the imaginary axis to tell, and no other is unstable.
+    unstable_count : int
+        The number of roots with a positive real part, counted by the argument principle. A pair counts twice.
+    roots : ndarray of complex
+        The rightmost roots, with none left out between them. Both roots of a pair are listed, the upper one first.
+    essential_bound : float
+        On an unbounded clock, the rate at which the oldest cohorts decay; else ``-inf``. Nothing decays faster.
+    neutral : int
+        The number of zero roots that only reflect a conserved quantity. They are not in `roots` or in the verdict.
+    variables, jacobian : tuple of str, ndarray or None
+        For a model without a clock, the Jacobian and the compartments of its rows.
+
+    Examples
+    --------
+    >>> model = mk.models.sei(max_age=100)
+    >>> mk.stability(model, mk.endemic(model))
+    <Stability: stable; rightmost root -0.0527642 ± 0.267052i, period 23.53, damping time 18.95>
+    """
+
+    stable: bool | None
+    unstable_count: int
+    roots: Array
+    essential_bound: float
+    neutral: int
+    variables: tuple[str, ...] = ()
+    jacobian: Array | None = None
+
+    @property
+    def _oscillation(self) -> complex | None:
+        return next((complex(root) for root in self.roots if root.imag > 0), None)
+
+    @property
+    def period(self) -> float | None:
+        """That of the rightmost pair in `roots`, or None if all are real."""
+        root = self._oscillation
+        return None if root is None else 2 * math.pi / root.imag
+
+    @property
+    def damping_time(self) -> float | None:
+        """The time in which that oscillation shrinks by the factor e; infinite if it does not shrink."""
+        root = self._oscillation
+        return None if root is None else -1 / root.real if root.real < 0 else math.inf
+
+    @property
+    def hurwitz(self) -> Array | None:
+        """For a model without a clock, the Routh–Hurwitz determinants: all positive if and only if it is stable.
+
+        They are those of the characteristic polynomial, with any neutral zeros divided out.
+        """
+        return None if self.jacobian is None else hurwitz_determinants(np.atleast_1d(np.poly(self.roots)).real)
+
+    @property
+    def verdict(self) -> str:
+        """The verdict in words."""
+        if self.stable is None:
+            return "too near the boundary of stability to tell"
+        count = self.unstable_count
+        return "stable" if self.stable else f"unstable, with {count} unstable root{'s' * (count > 1)}"
+
+    def __str__(self) -> str:
+        parts = [self.verdict]
+        if len(self.roots):
+            root = self.roots[0]
+            text = f"rightmost root {root.real:.6g}"
+            if root.imag:
+                text += f" ± {root.imag:.6g}i, period {self.period:.4g}"
+                text += f", damping time {self.damping_time:.4g}" if self.stable else ""
+            parts.append(text)
+        if self.essential_bound > -math.inf:
+            parts.append(f"essential spectrum up to {self.essential_bound:.6g}")
+        if self.neutral:
+            parts.append(f"{self.neutral} neutral zero root{'s' * (self.neutral > 1)}")
+        return "; ".join(parts)
+
+    def __repr__(self) -> str:
+        return f"<Stability: {self}>"
+
+
+def hurwitz_determinants(coefficients: Array) -> Array:
+    """The leading minors of the Hurwitz matrix. Routh's table in exact fractions keeps their signs from rounding."""
+    degree = len(coefficients) - 1
+    exact = [Fraction(x) for x in coefficients]
+    upper, lower, minor, minors = exact[::2], exact[1::2], Fraction(1), []
+    while len(minors) < degree and lower[0]:
+        minor *= lower[0]
+        minors.append(float(minor) if abs(minor) < 1e300 else math.copysign(math.inf, 1 if minor > 0 else -1))
+        padded = [*lower[1:], Fraction(0)]
+        upper, lower = lower, [x - upper[0] / lower[0] * y for x, y in zip(upper[1:], padded, strict=False)]
+    places = 2 * np.arange(degree) - np.arange(degree)[:, None] + 1
+    matrix = np.where((places >= 0) & (places <= degree), coefficients[np.clip(places, 0, degree)], 0)
+    return np.array(minors + [np.linalg.det(matrix[:k, :k]) for k in range(len(minors) + 1, degree + 1)])
+
+
+def steady_unknowns(system: System, state: object, what: str) -> Array:
+    """The unknowns of `state`, as a batch of one, after checking that it is an equilibrium of this very model."""
+    if not isinstance(state, Equilibrium):
+        hint = (
+            "There is no endemic state; use disease_free(model)." if state is None else "Use equilibrium(model, guess)."
+        )
+        raise ModelError(f"{what} must be an Equilibrium, not {state!r}. {hint}")
+    model, part, v = system.batch.model, system.plan.part(system.plan.everyone), state._v[None]
+    if state.model._equations is model._equations or state.model == model:
+        if imbalance(system, v, system.evaluate(_ONLY, v, part=part), part)[0] < 1e-7 or state.model == model:
+            return v
+    raise ModelError(
+        f"{what} is an equilibrium of another model, or of other parameter values. Find one of this model."
+    )
+
+
+def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
+    """Whether small departures from an equilibrium die out, and at what rates.
+
+    Parameters
+    ----------
+    model : Model
+    eq : Equilibrium
+    roots : int
+        How many of the rightmost roots to look for, where a pair counts once. All unstable ones come in any case.
+        Fewer come if the next lie very far left. Each is good to 1e-6.
+
+    Examples
+    --------
+    >>> model = mk.models.sveir(k=1, h="0.5*exp(-((a - 15)/5)**2)", psi=0.01, gamma=1, max_age=80)
+    >>> result = mk.stability(model, mk.endemic(model))
+    >>> result.stable, result.unstable_count, complex(result.roots[0].round(4))
+    (False, 2, (0.0383+0.3244j))
+    """
+    batch = Batch(model)
+    require_autonomous(batch, "equilibria or characteristic roots")
+    if not isinstance(roots, int | np.integer) or roots < 1:
+        raise ModelError(f"roots must be a positive whole number, not {roots!r}")
+    system = System(batch)
+    v = steady_unknowns(system, eq, "eq")
+    spectrum = Spectrum(system, _ONLY, v, np.array([eq.infected > 0]))
+    count, verdict = spectrum.counts.unstable[0], spectrum.stable[0]
+    if np.isnan(count):
+        raise SolverError(str(NOT_COUNTED))
+    found, complete = (x[0] for x in spectrum.roots(int(roots), unstable=True))
+    if complete > 0 or not (len(found) or complete == -np.inf):
+        text = f"the roots were counted, but those left of {complete:.3g} could not all be located"
+        warnings.warn(text, McKendrickWarning, stacklevel=2)
+    variables, jacobian = (), None
+    if not system.walks:
+        part = system.plan.part(system.plan.everyone)
+        variables = tuple(str(system.plan.owner[i]) for i in part.unknowns)
+        jacobian = part.of(system.evaluate(_ONLY, v, part=part).jacobian)[0]
+    stable = None if np.isnan(verdict) else bool(verdict)
+    return Stability(stable, int(count), found, float(spectrum.bound[0]), int(spectrum.neutral[0]), variables, jacobian)

@@ -1,0 +1,145 @@
+"""The characteristic function det(λP - J(λ)) of steady states, split into the factors that can be told apart.
+
+J(λ) is the Jacobian of the steady equations when the densities respond at the frequency λ, and P is 1 on the totals
+and 0 on the drives. As λ grows, the densities have no time to respond, and J tends to a constant, its `limit`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, equal_rows
+from ..model.expression import AGE, evaluate
+from ..plan.graph import closure
+from ..plan.steady import Part
+from .growth import eigenvalues, without_drives
+from .system import EXACT, ROUGH, System
+
+INSTANT = 1e60  # a frequency that no density follows
+BESIDE_ZERO = 1e-4  # where a function with its zero root divided out is evaluated in place of 0, in `base` frequencies
+SHARP = 1e-6  # a tolerance of the walk that leaves the function good to about its square
+COMB_SAMPLES, COMB_HEIGHT, COMB_TEETH = 1024, 0.25, 16
+
+
+class Values(NamedTuple):
+    logarithm: Array  # of the determinant, with the neutral zeros divided out
+    matrix: Array  # J(λ)
+
+
+class Linearisation:
+    """The response of `part` in the states `v`. `base` is a frequency too low to resolve any delay."""
+
+    def __init__(self, system: System, rows: Array, v: Array, part: Part) -> None:
+        self.system, self.rows, self.v, self.part = system, rows, v, part
+        walked = system.walk(rows, v, EXACT, part, np.full(len(rows), INSTANT) if system.walks else None)
+        evaluation = system.close(rows, v, 1.0, walked)
+        self.integrals, self.limit = walked.integrals, part.of(evaluation.jacobian).real
+        links = system.batch.equations.links
+        per_head = [bool(links[i].source) for i in system.plan.form.scalar_rates]
+        self.fastest = evaluation.values[:, system.plan.rates][:, per_head].max(axis=1, initial=0)
+        self.reach = [
+            np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** outcome[:, 3]) * active.any()
+            for breaks, outcome, active in zip(system.breaks, walked.outcomes, part.active, strict=True)
+        ]
+        self.base = 2 / np.max(self.reach, axis=0) if part.has_memory else np.zeros(len(rows))
+
+    def at(self, index: Array, shifts: Array, tolerance: float) -> tuple[Array, Array]:
+        """J at one shift for each of the states `index`, and the panels that each walk took."""
+        order = np.argsort(np.abs(shifts) / self.base[index])  # neighbours in a vector then finish together
+        back, index = np.argsort(order), index[order]
+        rows, v = self.rows[index], self.v[index]
+        walked = self.system.walk(rows, v, tolerance, self.part, shifts[order], strict=True)
+        jacobian = self.system.close(rows, v, 1.0, walked._replace(integrals=self.integrals[index])).jacobian
+        return self.part.of(jacobian)[back], np.sum([x[:, 1] for x in walked.outcomes], axis=0)[back]
+
+    def factors(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Sets of states; the unknowns that lie on a loop with a delay; and the eigenvalues of the others."""
+        everything, size = np.arange(len(self.rows)), len(self.part.unknowns)
+        if not self.part.has_memory:
+            yield everything, np.zeros(size, bool), self.instant_roots(everything, np.ones(size, bool))
+            return
+        sample = self.at(everything, (0.3 + 1j) * self.base, ROUGH)[0]
+        delayed = ~(np.abs(sample - self.limit) <= 1e-12 * np.abs(sample)) & (sample != 0)
+        for index in equal_rows(np.hstack([sample != 0, delayed]).reshape(len(sample), -1)):
+            reach = closure(sample[index[0]] != 0)
+            looped = reach & reach.T
+            remembers = looped[:, (looped & delayed[index[0]]).any(axis=1)].any(axis=1)
+            yield index, remembers, self.instant_roots(index, ~remembers, sample[index[0]] != 0)
+
+    def instant_roots(self, index: Array, kept: Array, pattern: Array | bool = True) -> Array:
+        """The eigenvalues of the limit of J, on the unknowns `kept`."""
+        matrix = np.where(pattern, self.limit[index], 0)[:, kept][:, :, kept]
+        return eigenvalues(without_drives(matrix, int(kept[: self.part.totals].sum())))
+
+
+class Characteristic:
+    """The factor that belongs to the unknowns `kept`, in the states `index`. It has up to `free` neutral zeros.
+
+    `work` adds up what each point has cost, roughly in panels of the age walk.
+    """
+
+    def __init__(self, whole: Linearisation, index: Array, kept: Array, free: int) -> None:
+        self.whole, self.index, self.kept = whole, index, np.flatnonzero(kept)
+        self.base, self.limit = whole.base[index], whole.limit[index][:, kept][:, :, kept]
+        self.instant = whole.instant_roots(index, kept)
+        self.inertia = np.diag(self.kept < whole.part.totals)
+        self.neutral, self.work = np.zeros(len(index), int), np.zeros(len(index))
+        if free:  # the order of the zero shows in how fast the function grows beside it
+            everything, near = np.arange(len(index)), BESIDE_ZERO * self.base + 0j
+            small, large = (self(everything, factor * near, EXACT).logarithm.real for factor in (1, 8))
+            self.neutral = np.clip(np.nan_to_num((large - small) / np.log(8)).round(), 0, free).astype(int)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __call__(self, points: Array, shifts: Array, tolerance: float) -> Values:
+        neutral, beside = self.neutral[points], BESIDE_ZERO * self.base[points]
+        shifts = np.where((neutral > 0) & (np.abs(shifts) < beside), beside, shifts)
+        matrix, panels = self.whole.at(self.index[points], shifts, tolerance)
+        np.add.at(self.work, points, panels * (1 + len(self.kept) / 4))
+        matrix = matrix[:, self.kept[:, None], self.kept]
+        with np.errstate(all="ignore"):
+            sign, size = np.linalg.slogdet(shifts[:, None, None] * self.inertia - matrix)
+            logarithm = np.maximum(size, -1e4) + 1j * np.angle(sign) - neutral * np.log(np.where(neutral, shifts, 1))
+        return Values(logarithm, matrix)
+
+    def feedback(self, points: Array, shifts: Array, matrix: Array) -> Array:
+        """K, the delayed feedback: the function is det(1 - K) times that of the limit."""
+        limit = self.limit[points]
+        instant = (shifts + 1e-9j * self.base[points])[:, None, None] * self.inertia - limit  # never quite singular
+        with np.errstate(all="ignore"):
+            return np.linalg.solve(instant, matrix - limit)
+
+    @cached_property
+    def floor(self) -> Array:
+        """The function exists only to the right of this."""
+        whole = self.whole
+        return whole.system.essential_bound(whole.rows[self.index], whole.v[self.index], whole.part.active)
+
+    @cached_property
+    def combs(self) -> tuple[Array, Array]:
+        """Points, and frequencies at which one of their rates repeats with age, so that feedback may revive there."""
+        batch, found = self.whole.system.batch, [(np.empty(0, int), np.empty(0))]
+        values, places = batch.values[self.whole.rows[self.index]], (np.arange(COMB_SAMPLES) + 0.5) / COMB_SAMPLES
+        for clock, reach in zip(self.whole.system.plan.form.clocks.values(), self.whole.reach, strict=True):
+            shapes = [x.age for x in clock.integrals] + [term.age for move in clock.moves for term in move[2]]
+            for shape in dict.fromkeys(x for x in shapes if x.depends & AGE and reach.any()):
+                keys = np.column_stack([reach[self.index], values[:, batch.equations.columns([shape])]])
+                for points in equal_rows(keys):
+                    known = batch.equations.known(values[points[:1]], 1) | {clock.age: keys[points[0], 0] * places}
+                    teeth = _teeth(evaluate([shape], known)[0].ravel()) / keys[points[0], 0]
+                    found.append((np.repeat(points, len(teeth)), np.tile(teeth, len(points))))
+        return np.concatenate([x for x, _ in found]), np.concatenate([x for _, x in found])
+
+
+def _teeth(samples: Array) -> Array:
+    """The angular frequencies of the high peaks in the spectrum of a function on (0, 1), other than that at zero."""
+    with np.errstate(all="ignore"):
+        height = np.abs(np.fft.rfft(np.nan_to_num(samples), 4 * len(samples)))
+    inner = height[1:-1]
+    peaks = np.flatnonzero((inner > 1.0001 * height[:-2]) & (inner >= height[2:]) & (inner > COMB_HEIGHT * height[0]))
+    return (peaks[np.argsort(-inner[peaks])[:COMB_TEETH]] + 1) * np.pi / 2
