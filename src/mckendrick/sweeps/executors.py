@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +21,8 @@ from .study import Chunk, Study
 from .threads import Chunks, Rows, as_finished, joined, on_pool, on_threads, shrinking_spans, thread_count
 
 ASSUMED_WORKERS = 64  # of an executor that does not tell
-RECOUNT = 5.0  # seconds after which Dask is asked again for its workers, which come and go
+SMALLER = 16  # times, that a chunk may be than what repays its overhead, rather than leave a worker idle
+RECOUNT = 5.0  # seconds after which the workers are counted again: those of Dask come and go
 
 
 class Workers:
@@ -37,7 +39,7 @@ class Workers:
         if (dask := sys.modules.get("distributed")) and isinstance(executor, dask.Client):
             if executor.asynchronous:
                 raise ModelError("sweep waits for its results, so it needs a Dask Client that is not asynchronous")
-            self._client, self.executor = executor, executor.get_executor(pure=False)
+            self._client = executor
         if not isinstance(executor, ThreadPoolExecutor):
             self._parcel = _packed(study)
         elif self.threads > 1:
@@ -47,23 +49,23 @@ class Workers:
         """How many chunks can be computed at a time."""
         if self.executor is None:
             return self.threads
-        if self._client is None:  # the standard pools and mpi4py's have no public name for it in common
-            return getattr(self.executor, "_max_workers", None) or ASSUMED_WORKERS
         if time.monotonic() > self._counted[0] + RECOUNT:
-            try:
-                self._counted = time.monotonic(), sum(self._client.nthreads().values())
-            except Exception as problem:
-                raise _failure(problem) from problem
-        return max(1, self._counted[1])
+            with _reported():
+                if self._client is not None:
+                    count = max(1, sum(self._client.nthreads().values()))
+                else:  # the standard pools and mpi4py's have no public name for it in common
+                    count = getattr(self.executor, "_max_workers", None) or ASSUMED_WORKERS
+            self._counted = time.monotonic(), count
+        return self._counted[1]
 
     def spans(self, points: int, chunk_size: int | None) -> Iterator[range]:
         """A division of the points that suits these workers."""
-        fewest, most = self.study.chunk_sizes
         if chunk_size:
-            fewest = most = chunk_size
-        elif self.executor is not None:
-            fewest, most = fewest * self.threads, most * self.threads
-        return shrinking_spans(points, self.count(), fewest, most)
+            return shrinking_spans(points, 1, chunk_size, chunk_size)
+        workers, threads = self.count(), 1 if self.executor is None else self.threads
+        fewest, most = (threads * size for size in self.study.chunk_sizes)
+        fewest = min(fewest, max(fewest // SMALLER, -(-points // workers)))
+        return shrinking_spans(points, workers, fewest, most)
 
     def compute(self, rows: Rows, spans: Iterable[range]) -> Chunks:
         if self.executor is None:
@@ -71,23 +73,38 @@ class Workers:
             return
 
         def submit(span: range) -> Future[Chunk]:
-            return self.executor.submit(
-                compute_chunk, __version__, self._parcel, rows(span.start, span.stop), self.threads
-            )
+            task = compute_chunk, __version__, self._parcel, rows(span.start, span.stop), self.threads
+            return self.executor.submit(*task) if self._client is None else _on_dask(self._client, *task)
 
-        try:
+        with _reported():
             if isinstance(self.executor, ThreadPoolExecutor):
                 yield from on_pool(self.study, rows, spans, self.executor, self.count())
             else:
                 yield from as_finished(submit, spans, self.count)
-        except McKendrickError:
-            raise
-        except Exception as problem:  # the engines share no base class
-            raise _failure(problem) from problem
 
 
-def _failure(problem: Exception) -> McKendrickError:
-    return McKendrickError(f"the executor failed ({type(problem).__name__}: {problem}). A store keeps finished chunks.")
+def _on_dask(client: Any, *task: Any) -> Future[Chunk]:
+    """A future whose result is fetched in the background, and computed again if its worker dies first.
+
+    Those of ``client.get_executor()`` fail if a worker dies just after it has delivered.
+    """
+    import asyncio
+
+    async def fetched(future: Any) -> Chunk:
+        return await client.gather(future, asynchronous=True)
+
+    return asyncio.run_coroutine_threadsafe(fetched(client.submit(*task, pure=False)), client.loop.asyncio_loop)
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    try:
+        yield
+    except McKendrickError:
+        raise
+    except Exception as problem:  # the engines share no base class
+        cause = f"{type(problem).__name__}: {problem}"
+        raise McKendrickError(f"the executor failed ({cause}). A store keeps finished chunks.") from problem
 
 
 def _packed(study: Study) -> bytes:

@@ -71,7 +71,7 @@ def _column(name: str, values: ArrayLike) -> Array:
     try:
         if np.iscomplexobj(values) or np.asarray(values).dtype.kind in "USMm":
             raise TypeError
-        column = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+        column: Array = np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
     except (TypeError, ValueError, OverflowError):
         raise ModelError(
             f"the values of {name} must be real numbers. To vary a function of age, put a number in its expression."

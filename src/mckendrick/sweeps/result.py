@@ -61,7 +61,7 @@ class SweepResult(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._names)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def to_xarray(self) -> Any:
         """The outputs and `status` as an `xarray.Dataset`. That of a stored sweep is lazy, and may exceed memory.

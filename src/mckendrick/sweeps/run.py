@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError
 from ..io.text import FilePath
 from ..model.model import Model
@@ -131,7 +132,7 @@ def _in_memory(workers: Workers, points: Points, size: int | None, tally: Tally,
     outputs, count = workers.study.outputs, len(points)
     each = 8 + sum(math.prod(x.shape) * np.dtype(x.dtype).itemsize for x in outputs.values())
     require_memory(count * each, "the results", "Give a store, which keeps them on disk.")
-    values = {name: np.empty((count, *x.shape), x.dtype) for name, x in outputs.items()}
+    values: dict[str, Array] = {name: np.empty((count, *x.shape), x.dtype) for name, x in outputs.items()}
     status = np.empty(count, object)
     status.fill(OK)  # np.full would make a string for each point
     chunks = workers.compute(points.rows, workers.spans(count, size))

@@ -33,6 +33,7 @@ from .study import Chunk, Study
 
 FORMAT = 1  # the latest that this version reads
 CHUNKS = 256  # aimed for, so that shards and workers have enough to share
+FEW_CHUNKS = 32  # made even if each is too small to repay its overhead
 MOST_CHUNKS = 10_000_000
 LEVEL = 1  # of Zstandard: the fastest, since computed numbers hardly compress
 
@@ -85,8 +86,7 @@ class Store:
         where, attributes = _located(path), record.describe(study)
         with explained(path, "create the store"):
             if not where.exists() or (where.is_dir() and not os.listdir(where)):
-                fewest, most = study.chunk_sizes
-                blocks = Blocks.of_size(points.shape, chunk_size or min(most, max(fewest, len(points) // CHUNKS)))
+                blocks = Blocks.of_size(points.shape, chunk_size or _chunk_size(study, len(points)))
                 if len(blocks) > MOST_CHUNKS:
                     raise ModelError(
                         f"{len(points):,} points make {len(blocks):,} chunks, and the limit is {MOST_CHUNKS:,}. "
@@ -191,6 +191,12 @@ class Store:
             if self.done[index]:
                 status = self.read(STATUS, index)
                 yield self.blocks.span(index), {int(row): status[row] for row in np.flatnonzero(status != OK)}
+
+
+def _chunk_size(study: Study, points: int) -> int:
+    """It cannot depend on the workers, who may differ from one shard or run to the next."""
+    fewest, most = study.chunk_sizes
+    return min(most, max(points // CHUNKS, min(fewest, -(-points // FEW_CHUNKS))))
 
 
 def _located(path: FilePath) -> Path:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
+import queue
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import ModelError
-from ..kernels import cancelled_by
+from ..kernels import cancelled_by, poll
 from .blas import one_blas_thread
 from .points import whole_number
 from .study import Chunk, Study
@@ -47,18 +49,27 @@ def as_finished(submit: Callable[[range], Future[Chunk]], spans: Iterable[range]
     """Submit the spans, with two for each worker in flight: one to compute and one to start on next."""
     waiting = iter(spans)
     running: dict[Future[Chunk], range] = {}
+    finished: queue.SimpleQueue[Future[Chunk]] = queue.SimpleQueue()  # `wait` would visit every future each time
     try:
         while True:
             for span in itertools.islice(waiting, max(0, 2 * workers() - len(running))):
-                running[submit(span)] = span
+                future = submit(span)
+                running[future] = span
+                future.add_done_callback(finished.put)
             if not running:
                 return
-            done = wait(running, PATIENCE, FIRST_COMPLETED).done
-            for future in sorted(done, key=lambda x: x.cancelled() or x.exception() is not None):  # successes first
-                yield running.pop(future), future.result()
+            try:
+                future = finished.get(timeout=PATIENCE)
+            except queue.Empty:
+                continue
+            yield running.pop(future), future.result()
+    except BrokenExecutor:
+        running.clear()  # the pool is failing them itself, and hangs if it meets a cancelled one
+        raise
     finally:
-        for future in running:
-            future.cancel()
+        with contextlib.suppress(Exception):  # a cluster that is gone has nothing to cancel
+            for future in running:
+                future.cancel()
 
 
 def on_pool(study: Study, rows: Rows, spans: Iterable[range], pool: Executor, workers: int) -> Chunks:
@@ -67,6 +78,7 @@ def on_pool(study: Study, rows: Rows, spans: Iterable[range], pool: Executor, wo
 
     def compute(span: range) -> Chunk:
         with cancelled_by(cancel):
+            poll()
             return _in_pieces(study, rows, span, most)
 
     try:
