@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator
+from operator import length_hint
 from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from . import limits
 from .errors import ModelError
 
 Array = NDArray[Any]
@@ -24,9 +26,14 @@ def is_number(value: object) -> TypeGuard[float]:
 def finite_array(values: ArrayLike, what: str, ndim: int = 1) -> Array:
     """A read-only float copy of `values`, or a `ModelError` that names `what`."""
     try:
+        limits.require(values.size if isinstance(values, np.ndarray) else length_hint(values), limits.ARRAY, "of them")
         if np.iscomplexobj(values):
             raise TypeError("some are complex")
+        if np.ma.is_masked(values):
+            raise TypeError("some are masked")
         array = np.array(values, dtype=float, order="C")
+    except ModelError as problem:
+        raise ModelError(f"{what}: {problem}") from None
     except (TypeError, ValueError, OverflowError) as problem:
         raise ModelError(f"{what} must be real numbers: {problem}") from None
     if array.ndim != ndim or array.size == 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import keyword
 import math
 import re
@@ -33,9 +34,9 @@ def as_mapping(value: object, what: str) -> dict[str, Any]:
 def as_list(value: object, what: str, most: int) -> list[Any]:
     if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
         raise ModelError(f"{what} must be a list, not {value!r}")
-    items = list(value)
+    items = list(itertools.islice(value, most + 1))
     if len(items) > most:
-        raise ModelError(f"there are {len(items)} {what}; the limit is {most}")
+        raise ModelError(f"there are too many {what}; the limit is {most:,}")
     return items
 
 
@@ -44,8 +45,10 @@ def check_names(**groups: Iterable[object]) -> None:
     seen: dict[str, str] = {}
     for what, names in groups.items():
         for name in names:
-            if not isinstance(name, str) or not name.isidentifier() or unicodedata.normalize("NFKC", name) != name:
+            if not isinstance(name, str) or not name.isidentifier():
                 raise ModelError(f"{name!r} cannot name a {what}: use letters, digits and underscores")
+            if (plain := unicodedata.normalize("NFKC", name)) != name:
+                raise ModelError(f"{name!r} cannot name a {what}: expressions read it as {plain!r}, so write that")
             if name in RESERVED or keyword.iskeyword(name):
                 raise ModelError(f"{name!r} cannot name a {what}: the word is reserved in expressions")
             if name in seen:
@@ -55,7 +58,10 @@ def check_names(**groups: Iterable[object]) -> None:
 
 def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Parameter:
     if is_number(value):
-        number = float(value) if abs(value) < 1.7e308 or value != value else math.inf * (1 if value > 0 else -1)
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf if value > 0 else -math.inf
         if math.isnan(number) or (math.isinf(number) and not may_be_infinite):
             raise ModelError(f"{place} is {'NaN' if math.isnan(number) else 'infinite'}")
         return number
@@ -75,7 +81,7 @@ def clock_ends(ages: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> 
         end = parameters[given] if isinstance(given, str) else given
         if not is_number(end) or not end > 0:
             raise ModelError(f"the upper end of clock {clock} must be a positive number or math.inf, not {end!r}")
-        ends[clock] = float(end) if end < 1e300 else math.inf
+        ends[clock] = math.inf if isinstance(end, int) and end > 1e300 else float(end)
     return ends
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, is_number
 from ..errors import ModelError
 from .contacts import ContactMatrix
@@ -55,11 +56,15 @@ class Equations:
         self.scope = {"t": T, **{clock: node("age", data=clock) for clock in ages}, **self.numbers}
         self.scope |= {name: node("density" if clock else "total", data=name) for name, clock in compartments.items()}
         self._fits: dict[tuple[Node, str], Piecewise] = {}
+        texts = [x for x in (*parameters.values(), *(flow.rate for flow in flows)) if isinstance(x, str)]
+        limits.require(
+            sum(min(len(x), limits.EXPRESSION_LENGTH) for x in texts), limits.MODEL_TEXT, "characters of text"
+        )
         self._define(parameters)
         for flow in flows:
             if isinstance(flow.rate, str):
                 self.used.update(Text(flow.rate, label(flow)).names)
-        self.links = tuple(self._link(flow) for flow in flows)
+        self.links = tuple(self._links(flows))
         self.forced = any(link.rate.depends & TIME for link in self.links)
 
     def _define(self, parameters: Mapping[str, Parameter]) -> None:
@@ -152,6 +157,17 @@ class Equations:
             else:
                 done[x] = rebuild(x, [done[arg] for arg in x.args])
         return done[graph]
+
+    def _links(self, flows: Sequence[Flow]) -> Iterator[Link]:
+        operations, contacts = 0, set()
+        for flow in flows:
+            link = self._link(flow)
+            nodes = postorder([link.rate])
+            contacts |= {x for x in nodes if x.op == "contact"}
+            operations += len(nodes)
+            written_out = operations + sum(x.data[1].values.size for x in contacts)
+            limits.require(written_out, limits.OPERATIONS, f"operations in the rates up to the {link.label}")
+            yield link
 
     def _link(self, flow: Flow) -> Link:
         place = label(flow)

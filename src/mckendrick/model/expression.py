@@ -233,8 +233,10 @@ def degree(root: Node, scaled: Callable[[Node], bool]) -> float | None:
 def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Array]:
     """The values of `roots` by NumPy broadcasting. For checks and set-up; solvers use compiled programs."""
     values = dict(known)
+    order = postorder(roots, known.__contains__)
+    last_use = {arg: x for x in order if x not in known for arg in x.args} | dict.fromkeys(roots)
     with np.errstate(all="ignore"):
-        for x in postorder(roots, known.__contains__):
+        for x in order:
             if x in values:
                 continue
             if x.op == "constant":
@@ -242,4 +244,7 @@ def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Array]:
             else:
                 function = x.data if x.op == "table" else OPERATIONS[x.op].function
                 values[x] = function(*(values[arg] for arg in x.args))
+                for arg in x.args:
+                    if last_use[arg] is x:
+                        values.pop(arg, None)
     return [np.asarray(values[root], dtype=float) for root in roots]

@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import ModelError
-from .expression import ZERO, Node, evaluate, gradients, leaves, postorder, substitute
+from .expression import ONE, ZERO, Node, evaluate, gradients, leaves, postorder, substitute
 from .operations import OPERATIONS
 
 SAMPLES = 4097  # to bracket the sign changes of a condition that is not linear
@@ -48,7 +48,7 @@ class Jumps:
             elif switch and x.depends not in (0, 1, 2):
                 self.hidden = True
             elif x in along and (x.op in ("tanh", "exp", "pow") or (x.op == "mul" and x.args[0] is x.args[1])):
-                zero = self._zero(x.args[0])
+                zero = self._centre(x.args[0])
                 self.centres += [zero] if zero and zero is not ZERO else []
         self.parts = list(dict.fromkeys(self.parts + [x for x in roots if x in along]))
         self.slopes = [slope.get(axis, ZERO) for slope in gradients(self.curved, [axis])]
@@ -64,6 +64,16 @@ class Jumps:
             return None
         return -substitute([x], {self.axis: ZERO})[0] / slope
 
+    def _centre(self, x: Node) -> Node | None:
+        """Where `x` vanishes, also if it is a linear function of one logarithm, as in a lognormal bump."""
+        logs = [y for y in postorder([x]) if y.op == "log" and y.depends]
+        if len(logs) != 1:
+            return self._zero(x)
+        if substitute([x], {logs[0]: ONE})[0].depends:
+            return None
+        level = self._zero(substitute([x], {logs[0]: self.axis})[0])
+        return level and self._zero(logs[0].args[0] - level.call("exp"))
+
     def locate(self, known: Mapping[Node, Array], low: float, high: Array, landmarks: bool = False) -> Array:
         """The sorted jumps strictly between `low` and `high` for each point, padded with infinity."""
         found = self._direct(known, high, self.fixed, self.linear)
@@ -75,7 +85,9 @@ class Jumps:
             samples = np.hstack([samples, _inside(found, low, high), _inside(marks, low, high)])
             samples = np.hstack([samples, self._crossings(slope, known, samples)])  # a narrow window has an extremum
             found = np.hstack([found, self._crossings(condition, known, samples)])
-        return _inside(np.hstack([found, marks]) if landmarks else found, low, high)
+        result = _inside(np.hstack([found, marks]) if landmarks else found, low, high)
+        limits.require(result.shape[1], limits.JUMPS, f"jumps in the rates along {self.axis.data or 't'}")
+        return result
 
     @staticmethod
     def _direct(known: Mapping[Node, Array], high: Array, fixed: list[Array], moving: list[Node]) -> Array:
@@ -103,7 +115,7 @@ class Jumps:
             if SAMPLES < samples.shape[1] < 4 * first.shape[1] < 4 * limits.JUMPS:
                 return self._crossings(x, known, finer)
         if first.shape[1] >= limits.JUMPS:
-            raise ModelError(f"a condition changes more than {limits.JUMPS} times")
+            raise ModelError(f"a condition changes too often; the limit is {limits.JUMPS:,} times")
         left = np.where(real, left, 0)
         right = np.where(real & (start != 0), right, left)
         for _ in range(60 if first.size else 0):

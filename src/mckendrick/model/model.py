@@ -80,8 +80,11 @@ class Model:
         given = definition.as_mapping(ages, "ages")
         raw = definition.as_mapping(parameters, "parameters")
         definition.as_list(raw.keys(), "parameters", limits.PARAMETERS)
+        limits.require(len(given), limits.CLOCKS, "clocks")
         named_ends = [end for end in given.values() if isinstance(end, str)]
-        checked = {name: definition.checked_value(x, f"parameter {name}", name in named_ends) for name, x in raw.items()}
+        checked = {
+            name: definition.checked_value(x, f"parameter {name}", name in named_ends) for name, x in raw.items()
+        }
         pairs = definition.split_compartments(compartments, [x for x in given if isinstance(x, str)])
         definition.check_names(clock=given, compartment=[name for name, _ in pairs], parameter=checked)
         ends, clock_of = definition.clock_ends(given, checked), dict(pairs)
@@ -162,6 +165,9 @@ class Model:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError("a Model is immutable; use with_parameters")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._given_ages, self.compartments, self.infected, dict(self.parameters), self.flows)

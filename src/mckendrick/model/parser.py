@@ -36,7 +36,7 @@ class Text:
             start = max((problem.offset or 1) - 1, 0)
             raise self._error(f"cannot read the expression ({problem.msg})", start, start + 1) from None
         except (ValueError, RecursionError, MemoryError) as problem:
-            raise ModelError(f"{place}: cannot read the expression ({problem or 'nested too deeply'})") from None
+            raise ModelError(f"{place}: cannot read the expression ({str(problem) or 'nested too deeply'})") from None
 
     def _error(self, what: str, start: int, stop: int, hint: str = "") -> ModelError:
         left = max(start - 60, 0)
@@ -62,6 +62,8 @@ class Text:
                 case ast.Name(id="pi"):
                     return constant(math.pi)
                 case ast.Name(id=name):
+                    if name in FUNCTIONS:
+                        raise self.error(f"{name} is a function", x, f"Write {name}(...).")
                     if name not in scope:
                         raise self.error(f"unknown name {name!r}", x, suggestion(name, [*scope, *known]))
                     if scope[name].op == "matrix":
@@ -84,6 +86,10 @@ class Text:
                     return product(map(_compare, ops, sides, sides[1:]))
                 case ast.Call(func=ast.Name(id=name), keywords=[]):
                     return call(name, x)
+                case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if name in RESERVED:
+                    raise self.error("names have no prefix in expressions", x, f"Did you mean {name!r}?")
+                case ast.IfExp():
+                    raise self.error("'if' is not part of the expression language", x, "Write where(test, yes, no).")
             raise self.error("this is not part of the expression language", x)
 
         def logical(every: bool, parts: list[ast.expr]) -> Node:
@@ -98,6 +104,7 @@ class Text:
         def call(name: str, x: ast.Call) -> Node:
             if name not in FUNCTIONS:
                 hint = f"Write {name} without an argument." if name in scope else suggestion(name, FUNCTIONS)
+                hint = hint or f"The functions are {', '.join(FUNCTIONS)}."
                 raise self.error(f"unknown function {name!r}", x.func, hint)
             if name in ("min", "max") and len(x.args) > 2:
                 return reduce(lambda left, right: apply(name, left, right), map(visit, x.args))

@@ -15,6 +15,8 @@ from ..errors import ModelError
 TERMS = 14  # Chebyshev coefficients in a fitted piece
 TOLERANCE = 1e-13
 MOST_PIECES = 40_000
+MOST_BUMPS = 256
+CHECKS = 40_000  # ages at which a fit is compared with its function: about one for each day of a life
 NUDGE = 4e-15  # a sample this far inside a piece, relative to its age, is on the right side of a jump at its edge
 
 
@@ -56,7 +58,9 @@ class Piecewise:
         closed = np.isfinite(width)
         series = chebyshev.chebint(self.coefficients.T)[:, piece]
         ends = chebyshev.chebval(2 * (np.stack([points[:-1], points[1:]]) - low) / width - 1, series, tensor=False)
-        parts = np.where(closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * self.coefficients[-1, 0])
+        parts = np.where(
+            closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * self.coefficients[-1, 0]
+        )
         return np.add.reduceat(parts, np.searchsorted(points, edges[:-1]))
 
 
@@ -79,7 +83,7 @@ def vectorised(function: Callable[..., ArrayLike], place: str) -> Callable[[Arra
     def many(ages: Array) -> Array:
         with np.errstate(all="ignore"):
             try:
-                values = np.asarray(function(ages.flatten()), dtype=float).reshape(ages.shape)
+                values = np.asarray(function(ages.flatten())).astype(float, casting="same_kind").reshape(ages.shape)
             except Exception:  # written for one number at a time
                 values = np.array([one(age) for age in ages.ravel().tolist()]).reshape(ages.shape)
         return values
@@ -100,6 +104,9 @@ def fit(function: Callable[[Array], Array], end: float, place: str, known: Array
     known = np.asarray(known, dtype=float)
     start = np.union1d(start, known[(known > 0) & (known < end)])
     edges, values = _bisect(function, start, np.isfinite(end), place)
+    if (missed := _missed(function, edges, values, np.isfinite(end))).size:
+        start = np.union1d(start, missed)
+        edges, values = _bisect(function, start, np.isfinite(end), place)
     rough = _rough_points(edges, values)
     if rough.size:
         near = np.abs(start[:, None] - rough).min(axis=1) < 1e-9 * start
@@ -110,7 +117,7 @@ def fit(function: Callable[[Array], Array], end: float, place: str, known: Array
     steepness[edges[:-1] < 1e-6 * min(end, 1)] = 0
     peak = np.unravel_index(np.abs(values).argmax(), values.shape)
     ages = edges[peak[0]] + (edges[peak[0] + 1] - edges[peak[0]]) * (1 + _NODES[peak[1]]) / 2
-    marks = [edges[steepness.argmax()], ages]
+    marks = [edges[steepness.argmax()], ages, *_bumps(edges, values, end)]
     result.landmarks = np.array([age for age in marks if age < edges[-1] / (1 if np.isfinite(end) else 4)])
     return result
 
@@ -159,6 +166,37 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
     return np.append(lows[order], reach), rows[order]
 
 
+def _nearby_size(edges: Array, values: Array) -> Array:
+    """For each piece, the largest value up to twice its age."""
+    ahead = np.minimum(np.searchsorted(edges, 2 * edges[1:]), len(values) - 1)
+    return np.maximum.accumulate(np.abs(values).max(axis=1))[ahead]
+
+
+def _missed(function: Callable[[Array], Array], edges: Array, values: Array, bounded: bool) -> Array:
+    """An age in each narrow feature that lies between the nodes of the fit, as far as dense sampling shows."""
+    shares = (np.arange(CHECKS) + 0.382) / CHECKS
+    ages = edges[-1] * shares if bounded else 2 ** (21 * shares - 5)
+    ages = ages[ages < edges[-1]]
+    error = np.abs(function(ages) - Piecewise.through(edges, _NODES, values, 0.0)(ages))
+    wrong = error > 1e-9 * _nearby_size(edges, values)[np.searchsorted(edges, ages, side="right") - 1] + 1e-300
+    return ages[wrong & _peaks(error)]
+
+
+def _peaks(values: Array) -> Array:
+    padded = np.concatenate([[0], values, [0]])
+    return (values > padded[:-2]) & (values >= padded[2:])
+
+
+def _bumps(edges: Array, values: Array, end: float) -> Array:
+    """The middles of the pieces that are wigglier than their neighbours, on a scale that quadrature could step over."""
+    wiggle = np.abs(values @ _to_series(tuple(_NODES))[:, 6:8]).sum(axis=1)
+    wiggle[wiggle < 1e-9 * _nearby_size(edges, values)] = 0
+    width = np.diff(edges)
+    wiggle[(width < 1e-7 * edges[1:]) | (edges[:-1] < 1e-6 * min(end, 1))] = 0
+    strength = np.where(wiggle > 0, wiggle ** (1 / 6) / width, 0)
+    return (edges[:-1] + width / 2)[_peaks(strength)][:MOST_BUMPS]
+
+
 def _rough_points(edges: Array, values: Array) -> Array:
     """Where bisection closed in on a point, or neighbouring pieces disagree in value or slope."""
     width = np.diff(edges)
@@ -172,8 +210,7 @@ def _rough_points(edges: Array, values: Array) -> Array:
     series = values @ _to_series(tuple(_NODES))
     order = np.arange(TERMS)
     left, right = series @ (order**2 * -((-1.0) ** order)) * 2 / width, series @ order**2 * 2 / width
-    ahead = np.minimum(np.searchsorted(edges, 2 * edges[1:-1]), len(width) - 1)
-    size = np.maximum.accumulate(np.abs(values).max(axis=1))[ahead]
+    size = _nearby_size(edges, values)[:-1]
     narrow = np.minimum(width[1:], width[:-1])
     mismatch = np.abs(values[1:, 0] - values[:-1, -1]) + 1e-2 * narrow * np.abs(left[1:] - right[:-1])
     on_edges = edges[1:-1][(mismatch > 1e-8 * size) & (narrow > 1e-7 * edges[1:-1]) & (edges[1:-1] > 1e-9)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -21,9 +22,15 @@ _SIGNS: dict[type, str] = {
 }
 
 
+class _Loss(ast.UnaryOp):
+    """A product that is subtracted."""
+
+
 def _tree(value: Parameter) -> ast.expr:
     if isinstance(value, str):
         return Text(value, "").tree
+    if value == math.inf:
+        return ast.Name("inf")
     if is_number(value):
         return ast.Constant(int(value) if abs(value) < 1e6 and value == int(value) else value)
     return ast.Name(repr(value) if isinstance(value, Table) else f"<function {getattr(value, '__name__', 'of age')}>")
@@ -37,7 +44,7 @@ def _equations(clock_of: Mapping[str, str | None], flows: Sequence[Flow]) -> lis
         amount, clock = _tree(flow.rate), None
         if flow.source:
             amount, clock = ast.BinOp(amount, ast.Mult(), ast.Name(flow.source)), clock_of[flow.source]
-            change[flow.source].append(ast.UnaryOp(ast.USub(), amount))
+            change[flow.source].append(_Loss(ast.USub(), amount))
         if flow.target:
             crosses = clock != clock_of[flow.target]
             if crosses and clock:
@@ -50,13 +57,17 @@ def _equations(clock_of: Mapping[str, str | None], flows: Sequence[Flow]) -> lis
     ]
 
 
+def _logical(x: ast.expr) -> bool:
+    return isinstance(x, ast.Compare | ast.BoolOp) or isinstance(getattr(x, "op", None), ast.BitAnd | ast.BitOr)
+
+
 def _joined(terms: list[ast.expr], latex: bool) -> str:
     parts = []
     for term in terms:
-        minus = isinstance(term, ast.UnaryOp) and isinstance(term.op, ast.USub)
-        body = term.operand if isinstance(term, ast.UnaryOp) and minus else term
-        text = _latex(body) if latex else ast.unparse(body).replace(" * ", "*").replace(" / ", "/").replace(" ** ", "**")
-        parts.append(f"{'-' if minus else '+'} {text}")
+        minus = isinstance(term, _Loss)
+        body = term.operand if isinstance(term, _Loss) else term
+        text = _latex(body) if latex else re.sub(r" (\*\*?|/) ", r"\1", ast.unparse(body))
+        parts.append(f"{'-' if minus else '+'} {f'({text})' if _logical(body) and len(terms) > 1 else text}")
     return re.sub(r"^- ", "-", " ".join(parts).removeprefix("+ ")) or "0"
 
 
@@ -68,7 +79,9 @@ def as_text(
 ) -> str:
     lines = []
     for name, boundary, terms in _equations(clock_of, flows):
-        left = f"{name}(t, 0)" if boundary else f"(d/dt + d/d{clock_of[name]}) {name}" if clock_of[name] else f"d{name}/dt"
+        left = (
+            f"{name}(t, 0)" if boundary else f"(d/dt + d/d{clock_of[name]}) {name}" if clock_of[name] else f"d{name}/dt"
+        )
         lines.append(f"{'    ' * boundary}{left} = {_joined(terms, False)}")
     lines += ["where"] * bool(ages or parameters) + [f"    0 <= {clock} < {end:g}" for clock, end in ages.items()]
     return "\n".join(lines + [f"    {name} = {_joined([_tree(x)], False)}" for name, x in parameters.items()])
@@ -94,11 +107,13 @@ def as_latex(
 
 
 def _symbol(name: str) -> str:
+    if name == "inf":
+        return r"\infty"
     match = re.fullmatch(r"([^\W\d_]+)_?(\w*)", name)
     if not match:
         return r"\text{" + name.strip("<>").replace("_", r"\_") + "}"
     stem = rf"\{match[1]}" if match[1] in _GREEK else match[1] if len(match[1]) == 1 else rf"\mathrm{{{match[1]}}}"
-    index = match[2].replace("_", ",")
+    index = ",".join(rf"\{x}" if x in _GREEK else x for x in match[2].split("_"))
     return f"{{{stem}}}_{{{index}}}" if index else f"{{{stem}}}"
 
 
@@ -110,12 +125,17 @@ def _factor(x: ast.expr, tight: bool = False) -> str:
     return _latex(x) if plain else rf"\left({_latex(x)}\right)"
 
 
+def _side(x: ast.expr) -> str:
+    """`x` as the side of a comparison, or the first term of a sum."""
+    return _factor(x) if _logical(x) else _latex(x)
+
+
 def _latex(x: ast.expr) -> str:
     match x:
         case ast.Name(id=name):
             return _symbol(name)
         case ast.Constant(value=value):
-            return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", repr(value)).replace("inf", r"\infty")
+            return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", repr(value))
         case ast.UnaryOp(op=op, operand=operand):
             return "-" * isinstance(op, ast.USub) + _factor(operand)
         case ast.BinOp(left=left, op=ast.Div(), right=right):
@@ -123,14 +143,14 @@ def _latex(x: ast.expr) -> str:
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
             return f"{{{_factor(left, tight=True)}}}^{{{_latex(right)}}}"
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
-            return _factor(left) + (r" \cdot " if _factor(right)[0].isdigit() else r"\,") + _factor(right)
+            second = _factor(right)
+            return _factor(left) + (r" \cdot " if second[0].isdigit() else r"\,") + second
         case ast.BinOp(left=left, op=op, right=right):
-            first = _factor(left) if isinstance(left, ast.Compare | ast.BoolOp) else _latex(left)
-            return f"{first} {_SIGNS[type(op)]} {_factor(right)}"
+            return f"{_side(left)} {_SIGNS[type(op)]} {_factor(right)}"
         case ast.BoolOp(op=op, values=values):
             return f" {_SIGNS[type(op)]} ".join(map(_factor, values))
         case ast.Compare(left=left, ops=ops, comparators=others):
-            return _latex(left) + "".join(f" {_SIGNS[type(op)]} {_latex(y)}" for op, y in zip(ops, others, strict=True))
+            return _side(left) + "".join(f" {_SIGNS[type(op)]} {_side(y)}" for op, y in zip(ops, others, strict=True))
         case ast.Call(func=ast.Name(id="integral"), args=[inside]):
             return rf"\textstyle\int \left[{_latex(inside)}\right]"
         case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..arrays import Array
 from .equations import Equations, Link
-from .expression import AGE, BANDED, STATE, TIME, Node, T, evaluate, leaves, postorder
+from .expression import AGE, BANDED, STATE, TIME, Node, T, evaluate, leaves, postorder, product, total, variable
 from .jumps import Jumps
 
-FAR = 200.0  # how much of an unbounded clock is sampled; the solvers check the ages that they reach
-ROUNDING = 1e-13  # a rate this far below zero, relative to its largest value, is zero
+FAR = 200.0  # how much of an unbounded clock is sampled evenly; past it, NaN may be the overflow of a sound formula
+BEYOND = FAR * 2.0 ** np.arange(0.5, 20.1, 0.5)
+ROUNDING = 1e-13  # a rate this far below zero, relative to the size of its terms, is zero
+SAMPLES = 257
+MOST_VALUES = 4_000_000  # in one array; past this, only some compartments get a probe of their own
 
 
 def sample_points(jumps: Array, low: float, high: Array, count: int) -> Array:
@@ -21,6 +25,30 @@ def sample_points(jumps: Array, low: float, high: Array, count: int) -> Array:
     even = low + span * np.clip(np.linspace(0, 1, count), 1e-12, 1 - 1e-12)
     jumps = np.where(np.isfinite(jumps), jumps, even[:, :1] + 1e-11 * span)
     return np.hstack([even, jumps - 1e-11 * span, jumps + 1e-11 * span])
+
+
+def _negative(root: Node, known: Mapping[Node, Array], values: Array) -> Array:
+    """Where `values`, those of `root`, are below zero by more than rounding explains."""
+    if not (values < 0).any():
+        return values < 0
+    size: dict[Node, Node] = {}
+    tables = {}
+    for x in postorder([root], known.__contains__):
+        terms = [] if x in known else [size[arg] for arg in x.args]
+        if x.op in ("add", "sub", "neg"):
+            size[x] = total(terms)
+        elif x.op == "mul":
+            size[x] = product(terms)
+        elif x.op in ("div", "ratio"):
+            size[x] = terms[0] / x.args[1].call("abs")
+        elif x.op == "where":
+            size[x] = x.args[0].call("where", *terms[1:])
+        elif x.op == "table" and x.data.coefficients.shape[1] > 2:  # a fit errs in proportion to its largest value
+            size[x] = variable("size", len(tables))
+            tables[size[x]] = np.abs(evaluate([x], known)[0][..., :SAMPLES]).max(axis=-1, keepdims=True)
+        else:
+            size[x] = x.call("abs")
+    return (values < -ROUNDING * evaluate([size[root]], {**known, **tables})[0]) | np.isneginf(values)
 
 
 class RateCheck:
@@ -55,24 +83,38 @@ class RateCheck:
         # Axes: point, size of the probe, compartment that the probe favours, time, age.
         equations, rate = self.equations, link.rate
         flat, known = equations.known(values), equations.known(values, 4)
-        states = leaves([rate], "total") + leaves([rate], "density")
-        for i, x in enumerate(states):
-            known[x] = np.array([1e-9, 1e9])[:, None, None, None] * (1e-6 + np.eye(len(states))[i, :, None, None])
         if span and rate.depends & TIME:
             last = np.full(len(values), span[1])
             times = sample_points(self.time_jumps.locate(flat, span[0], last, True)[:, :256], span[0], last, 509)
             known[T] = times[:, None, None, :, None]
-        for x in leaves([rate], "age") + [equations.scope[x.data[0]] for x in leaves([rate], "contact")]:
+        count = 33 if T in known else SAMPLES
+        for x in leaves([rate], "age"):
             end = equations.end(x.data, values)
             jumps = self.jumps[x.data].locate(flat, 0, end, True)
-            end = np.where(np.isfinite(end), end, FAR)
-            known[x] = sample_points(jumps, 0, end, 33 if T in known else 257)[:, None, None, None, :]
+            ages = sample_points(
+                jumps[:, :256] if T in known else jumps, 0, np.where(np.isfinite(end), end, FAR), count
+            )
+            if np.isinf(end).any():
+                ages = np.hstack([ages, np.where(np.isinf(end)[:, None], BEYOND, ages[:, :1])])
+            known[x] = ages[:, None, None, None, :]
+        states = leaves([rate], "total") + leaves([rate], "density")
+        lengths = [max((x.shape[axis] for x in known.values()), default=1) for axis in (0, 3, 4)]
+        probes = 1e-6 + np.eye(len(states))[:, : max(MOST_VALUES // (2 * math.prod(lengths)), 1)]
+        for x, probe in zip(states, probes, strict=True):
+            known[x] = np.array([1e-9, 1e9])[:, None, None, None] * probe[:, None, None]
         for x in postorder([rate]):
-            if x.op in ("integral", "contact"):  # only the sign matters, so a mean will do
-                known[x] = np.atleast_1d(evaluate(x.args[:1], known)[0]).mean(axis=-1, keepdims=True)
+            if x.op in ("integral", "contact"):  # only the sign matters: that of the worst age, if any is negative
+                inside = np.atleast_1d(evaluate(x.args[:1], known)[0])
+                lowest = np.where(_negative(x.args[0], known, inside), inside, 0).min(axis=-1, keepdims=True)
+                with np.errstate(all="ignore"):
+                    known[x] = np.where(lowest < 0, lowest, inside[..., :count].mean(axis=-1, keepdims=True))
         result = evaluate([rate], known)[0] + np.zeros((len(values), 1, 1, 1, 1))
-        size = np.abs(np.nan_to_num(result, posinf=0, neginf=0)).max(axis=(3, 4), keepdims=True)
-        wrong = ~(result >= -ROUNDING * size)
+        wrong = np.isnan(result)
+        if rate.depends & AGE and link.source:
+            clock = str(equations.clock_of[link.source])
+            bounded = np.isfinite(equations.end(clock, values)).reshape(-1, 1, 1, 1, 1)
+            wrong &= bounded | (known[equations.scope[clock]] <= FAR)
+        wrong |= _negative(rate, known, result)
         if not rate.depends & (AGE | BANDED | STATE):
             wrong |= np.isinf(result)
         wrong = wrong.all(axis=1)

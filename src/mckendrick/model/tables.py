@@ -26,6 +26,9 @@ class Table:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")
 
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
     def to_dict(self) -> dict[str, Any]:
         """The table as lists and numbers, in the form that `Model.from_dict` reads."""
         return {"kind": self.kind} | {name: np.asarray(getattr(self, name)).tolist() for name in self.fields}

@@ -1,9 +1,9 @@
 """The one form to which every model is lowered.
 
-    densities   (d/dt + d/da) x = A(a, drives) x,   x(t, 0) = a drive or a constant
-    integrals   u = the integral of (function of age) x (function of x), over all ages or band by band
-    totals      y' = f(t, y, u)
-    drives      numbers given by t, y and u: all that the densities feel of the rest of the model
+densities   (d/dt + d/da) x = A(a, drives) x,   x(t, 0) = a drive or a constant
+integrals   u = the integral of (function of age) x (function of x), over all ages or band by band
+totals      y' = f(t, y, u)
+drives      numbers given by t, y and u: all that the densities feel of the rest of the model
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..model.equations import Equations
 from ..model.expression import (
@@ -161,7 +162,9 @@ class Form:
             finer, factors = by_band(factor, edges)
             key = Integral(age, self._with_drives(rest, clock), finer)
             fresh = [variable("integral", clock.name, len(clock.integrals), band) for band in range(len(factors))]
-            for low, weight, value in zip(finer or (0.0,), factors, clock.integrals.setdefault(key, fresh), strict=True):
+            for low, weight, value in zip(
+                finer or (0.0,), factors, clock.integrals.setdefault(key, fresh), strict=True
+            ):
                 band = int(np.searchsorted(edges or (0.0,), low, side="right")) - 1
                 result[band] = result[band] + weight * value
         return result
@@ -176,6 +179,7 @@ class Form:
         leaf = variable("field" if edges else "drive", len(self.drives))
         clock.drives[leaf] = Drive(len(self.drives), edges)
         self.drives += values
+        limits.require(len(self.drives), limits.DRIVES, "births and forces of infection", " Each contact band counts.")
         return leaf
 
     def _birth(self, name: str, clock: Clock) -> Node:

@@ -159,8 +159,11 @@ class Part:
         self.totals = int((self.unknowns < plan.totals).sum())
         self.members, self.active, self.wanted = [], [], []
         needed = set(leaves(plan.form.observables[: plan.rows - plan.size], "variable")) if measured else set()
+        own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
+        quiet = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
+        needed.update(leaves(substitute(own, {GAIN: ZERO}) if quiet else own, "variable"))
         for clock, walk in zip(plan.form.clocks.values(), plan.walks, strict=True):
-            wanted = np.array([not (plan.form.dynamic | needed).isdisjoint(x) for x in clock.integrals.values()])
+            wanted = np.array([not needed.isdisjoint(x) for x in clock.integrals.values()], bool)
             member = np.array([name in names for name in clock.names], bool)
             feeds = np.zeros((len(member), len(member)), bool)
             feeds[walk.entries[:, 1], walk.entries[:, 0]] = True

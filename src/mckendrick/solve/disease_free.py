@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..errors import McKendrickError, ModelError, SolverError
 from ..model.expression import leaves
-from ..plan.populations import Population
+from ..plan.populations import Population, by_open_links, compartments_in, is_closed
+from ..plan.steady import SteadyPlan
 from .batch import Batch
 from .growth import growth_rates, loop_gain
 from .newton import Gauge, newton
@@ -45,6 +47,30 @@ def closed_error(group: Population) -> ModelError:
     )
 
 
+def headcount(system: System, values: Array) -> Array:
+    """The size of all populations together, from the `values` of the plan's core."""
+    return values[:, system.plan.size + 1 : system.plan.rows : 2].sum(axis=1)
+
+
+def require_people(system: System, rows: Array, values: Array) -> None:
+    if system.plan.healthy and any(link.infects and link.source for link in system.batch.equations.links):
+        empty = ModelError("nobody is left in the disease-free state. If the population is closed, name it with at=.")
+        system.batch.fail(rows[headcount(system, values) == 0], empty)
+
+
+def require_tractable(plan: SteadyPlan) -> None:
+    for clock in plan.form.clocks.values():
+        what = f"compartments on clock {clock.name} among which people move in a cycle"
+        limits.require(np.diff(clock.blocks).max(initial=0), limits.CYCLE, what)
+
+
+def _refuse_closed(batch: Batch, rows: Array, groups: list[Population]) -> None:
+    for some, links in by_open_links(batch.equations, batch.values, rows):
+        for group in groups:
+            if is_closed(group, links):
+                batch.fail(some, closed_error(group))
+
+
 def uniform_start(system: System, rows: Array, names: frozenset[str], size: Array) -> Array:
     """A start at which the compartments `names`, and the integrals over them, have the value `size`."""
     form = system.plan.form
@@ -75,21 +101,23 @@ def _check_stationary(system: System, rows: Array, group: Population) -> None:
         if not abs(rate) < 1e-13:
             error = ModelError(
                 f"the population of {', '.join(group.names)} {'grows' if rate > 0 else 'shrinks'} at the rate "
-                f"{rate:.6g}, so head counts have no equilibrium. Balance births and deaths, or write the model in "
-                "fractions of each age, as models.sveir is."
+                f"{rate:.6g}, so head counts have no equilibrium without disease. Balance births and deaths, or write "
+                "the model in fractions of each age, as models.sveir is. If the disease itself stops the growth, use "
+                "equilibrium(model, guess)."
             )
             system.batch.fail([row], error)
 
 
-def solve_background(system: System, rows: Array, groups: list[Population]) -> Background:
-    """The disease-free state of the populations `groups`, with the others empty."""
+def solve_background(system: System, rows: Array, groups: list[Population], held: Array | None = None) -> Background:
+    """The disease-free state of the populations `groups`. The others have the totals `held`, or are empty."""
     batch, plan = system.batch, system.plan
+    require_tractable(plan)
     names = frozenset(name for group in groups for name in group.healthy) & plan.healthy
     which = []
+    if free := [group for group in groups if group.kind in ("closed", "reproducing")]:
+        _refuse_closed(batch, rows, free)
     for group in groups:
-        if group.kind == "closed":
-            batch.fail(rows, closed_error(group))
-        elif group.kind == "reproducing" and batch.living(rows).size:
+        if group.kind == "reproducing" and batch.living(rows).size:
             _check_stationary(system, batch.living(rows), group)
             which.append(2 + 2 * plan.populations.index(group))
     gauge = Gauge(np.array(which), np.ones((len(batch), len(which)))) if which else None
@@ -98,17 +126,22 @@ def solve_background(system: System, rows: Array, groups: list[Population]) -> B
     for sizes in SIZES if any(group.kind == "regulated" for group in groups) else (np.array([1.0 if which else 0.0]),):
         pending = np.flatnonzero(best <= 0)
         tried = np.repeat(rows[pending], len(sizes))
-        solved = newton(system, tried, uniform_start(system, tried, names, np.tile(sizes, len(pending))), part, gauge, 0.0)
+        start = uniform_start(system, tried, names, np.tile(sizes, len(pending)))
+        if held is not None:
+            start[:, : plan.totals] += held[tried]
+        solved = newton(system, tried, start, part, gauge, 0.0)
         score = np.where(solved.converged, 1.0, -1.0)
         if len(sizes) > 1:  # of several disease-free states, the one with the most people
             evaluation = system.evaluate(tried, solved.v, gain=0.0)
-            people = evaluation.values[:, plan.size + 1 : plan.rows : 2].sum(axis=1)
+            people = headcount(system, evaluation.values)
             score = np.where(solved.converged & ~system.faulty(evaluation), people, -1.0)
         choice = np.arange(len(pending)) * len(sizes) + score.reshape(-1, len(sizes)).argmax(axis=1)
         better = score[choice] >= best[pending]
         v[pending[better]], best[pending[better]] = solved.v[choice[better]], score[choice[better]]
     if (lost := best < 0).any():
-        system.report(rows[lost], system.evaluate(rows[lost], uniform_start(system, rows[lost], names, -best[lost]), gain=0.0))
+        system.report(
+            rows[lost], system.evaluate(rows[lost], uniform_start(system, rows[lost], names, -best[lost]), gain=0.0)
+        )
         batch.fail(rows[lost], SolverError("found no disease-free steady state: the population may grow without bound"))
     return Background(system, rows[~lost], v[~lost], gauge)
 
@@ -130,7 +163,13 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
             filled.append((group, missing, named))
     if filled:
         trial = System(Batch(batch.model, batch.values), time=time)
-        background = solve_background(trial, rows, [group for group in plan.populations if group.kind != "closed"])
+        groups = [group for group in plan.populations if group.kind != "closed"]
+        closed = {name for group in plan.populations if group.kind == "closed" for name in group.names}
+        felt = compartments_in([rate for group in groups for rate in group.rates]) & closed & given.graphs.keys()
+        if densities := sorted(name for name in felt if equations.clock_of[name]):
+            raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, which depends on {densities[0]}")
+        held = given.totals(batch, v[:, : plan.totals]) * [name in felt for name in plan.form.total_names]
+        background = solve_background(trial, batch.living(rows), groups, held)
         v[background.rows] = background.v
         optional = all(named and group.kind == "reproducing" for group, _, named in filled)
         names = ", ".join(name for _, missing, _ in filled for name in missing)
@@ -152,14 +191,20 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
 
 def frozen_states(batch: Batch, start: Start, time: float = 0.0) -> Iterator[Background]:
     """The unknowns that describe `start` as it is, and a gauge that holds the size of each free population."""
-    for rows, profiles in start.groups:
+    groups = (
+        (rows, links, profiles)
+        for sharing, profiles in start.groups
+        for rows, links in by_open_links(batch.equations, batch.values, batch.living(sharing))
+    )
+    for rows, links, profiles in groups:
         system = System(batch, time=time, given=profiles if batch.equations.ends else None)
-        plan, rows = system.plan, batch.living(rows)
+        plan = system.plan
+        require_tractable(plan)
         v = system.state_with(rows, start.totals[rows], np.ones((len(rows), len(plan.form.slots))))
         for _ in range(4 if system.walks else 1):  # each round settles one level of nested integrals
             evaluation = system.evaluate(rows, np.nan_to_num(v))
             v[:, plan.totals :] = evaluation.values[:, plan.totals : plan.size]
-        which = np.array([1 + 2 * i for i, x in enumerate(plan.populations) if x.kind in ("closed", "reproducing")], int)
+        which = 1 + 2 * np.flatnonzero([x.kind == "reproducing" or is_closed(x, links) for x in plan.populations])
         targets = np.zeros((len(batch), len(which)))
         targets[rows] = evaluation.values[:, plan.size + which]
         yield Background(system, rows, v, Gauge(which, targets) if which.size else None)
@@ -169,6 +214,7 @@ def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterato
     """The disease-free state, or the state `at`. With `steady`, the steady state that has the populations of `at`."""
     if at is None:
         system = System(batch)
+        _refuse_closed(batch, batch.living(), system.plan.populations)
         yield solve_background(system, batch.living(), system.plan.populations)
         return
     for system, rows, v, gauge in frozen_states(batch, complete(batch, at)):
@@ -176,7 +222,10 @@ def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterato
         batch.fail(rows[infected], ModelError("at must be a state without disease, but some are infected in it"))
         rows, v = rows[~infected], v[~infected]
         if steady:
-            system = System(batch)
+            system, plan = System(batch), system.plan
+            parents = {name for group in plan.populations if group.kind == "reproducing" for name in group.healthy}
+            born = [plan.totals + drive for name, drive in plan.form.born.items() if name in parents]
+            v[:, born] += v[:, born] == 0  # nobody in `at` may be of an age to give birth
             solved = newton(system, rows, v, system.plan.part(system.plan.healthy, True), gauge, 0.0)
             batch.fail(rows[~solved.converged], SolverError("found no disease-free steady state of the size of at"))
             rows, v = rows[solved.converged], solved.v[solved.converged]

@@ -14,13 +14,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import compiled
-from .disease_free import Background
+from .disease_free import Background, headcount
 from .invasion import Invasion, leading_vector
 from .newton import Gauge, newton, newton_step
 from .system import EXACT, FINE, ROUGH, System
 
 STRIDE = 1.4  # in the logarithm of the load
 NEAR_MISS = 0.03  # a turn of the gain this close to 1 is polished from both sides
+CHUNK = 2_000_000  # doubles in the linearisations of the scattered starts that are tried together
 
 
 class States(NamedTuple):
@@ -42,7 +43,10 @@ def polish(system: System, rows: Array, guesses: Array, gauge: Gauge | None, att
     solved = newton(system, rows, guesses, plan.part(plan.everyone, gauge is not None), gauge, attempts=attempts)
     rows, v, uncertainty = rows[solved.converged], solved.v[solved.converged], solved.uncertainty[solved.converged]
     evaluation = system.evaluate(rows, v, EXACT)
-    good = ~system.faulty(evaluation)
+    infected, people = evaluation.values[:, plan.size], headcount(system, evaluation.values)
+    noise = (uncertainty > 0.03) & (infected > 0) & (infected < 1e-9 * people)  # the disease-free state, at R0 = 1
+    good = ~system.faulty(evaluation) & ~noise
+    uncertainty[np.isinf(uncertainty)] = 0  # each of a continuum of states is exact
     return States(rows[good], v[good], evaluation.values[good], uncertainty[good])
 
 
@@ -57,7 +61,7 @@ class _Branch:
         vector = leading_vector(invasion.generation[index], r0)
         with np.errstate(all="ignore"):
             vector /= (vector * invasion.measure[index]).sum(axis=1, keepdims=True)
-        people = invasion.values[index, plan.size + 1 : plan.rows : 2].sum(axis=1)
+        people = headcount(self.system, invasion.values[index])
         infected = 1e-7 * np.where(people > 0, people, 1)
         direction[:, plan.part(plan.infected, True).unknowns] = vector * infected[:, None]
         self.origin = np.column_stack([v[index], 1 / r0])
@@ -75,7 +79,9 @@ class _Branch:
             infected = evaluation.values[:, size]
             with np.errstate(all="ignore"):  # the last unknown is log(gain), and the last equation that of the load
                 column = evaluation.by_gain * gain[:, None]
-                border = np.column_stack([evaluation.jacobian[:, size, part.unknowns] / infected[:, None], np.ones(len(v))])
+                border = np.column_stack(
+                    [evaluation.jacobian[:, size, part.unknowns] / infected[:, None], np.ones(len(v))]
+                )
                 right = np.column_stack([load[active] - np.log(gain * infected), np.ones(len(v))])
                 step = newton_step(system, rows, v, evaluation, part, self.gauge, column, border, right)
                 tangent = np.zeros_like(v)
@@ -119,7 +125,7 @@ def _crossings(z0: Array, slope0: Array, z1: Array, slope1: Array, stride: Array
 def follow_branch(background: Background, invasion: Invasion) -> tuple[States, Array]:
     """The endemic states on the branch, and which points' branches could not be followed to their end."""
     system = background.system
-    usable = system.batch.alive[background.rows] & ~invasion.imported & (invasion.r0 > 0)
+    usable = system.batch.alive[background.rows] & ~invasion.imported & (invasion.r0 > 0) & np.isfinite(invasion.r0)
     branch = _Branch(background, np.flatnonzero(usable), invasion)
     z, slope, load, origin = branch.z, branch.slope, branch.load, branch.origin
     count = len(z)
@@ -161,10 +167,20 @@ def scatter(system: System, rows: Array, base: Array, gauge: Gauge | None, count
     plan, random = system.plan, np.random.default_rng(0)
     sizes = np.tile(np.geomspace(1e-8, 1e10, count // 3), 3)[:, None]
     sizes = sizes * np.exp(random.normal(size=(count, plan.size)))
-    sizes[count // 3 : 2 * count // 3] *= random.random((count // 3, plan.size)) < 0.6  # states with some strains absent
+    sizes[count // 3 : 2 * count // 3] *= (
+        random.random((count // 3, plan.size)) < 0.6
+    )  # states with some strains absent
     starts = np.where(base[:, None] == 0, sizes, base[:, None])
     starts[:, 2 * count // 3 :] = np.where(base[:, None] == 0, 1, np.sign(base[:, None])) * sizes[2 * count // 3 :]
     tried, v = np.repeat(rows, count), starts.reshape(-1, plan.size)
+    per_start = plan.rows * (plan.size + len(plan.form.slots))  # doubles in one linearisation
+    chunks = np.array_split(np.arange(len(v)), min(len(v), 1 + len(v) * per_start // CHUNK))
+    return joined([_settle(system, tried[some], v[some], gauge) for some in chunks])
+
+
+def _settle(system: System, tried: Array, starts: Array, gauge: Gauge | None) -> States:
+    """The states reached from `starts` as they are, and after they have relaxed."""
+    plan, v = system.plan, starts
     part = plan.part(plan.everyone)
     for _ in range(12):  # moving each unknown towards what the others imply keeps it positive, and makes them agree
         evaluation = system.evaluate(tried, v, ROUGH, part)
@@ -174,4 +190,4 @@ def scatter(system: System, rows: Array, base: Array, gauge: Gauge | None, count
             implied = v + evaluation.residual / (pull + np.abs(evaluation.residual / v) * (own >= 0))
             mean = np.where(implied * v > 0, np.sign(v) * np.sqrt(implied * v), (v + np.maximum(implied, -v / 2)) / 2)
         v = np.where(np.isfinite(mean), mean, v)
-    return polish(system, np.tile(tried, 2), np.concatenate([v, starts.reshape(-1, plan.size)]), gauge)
+    return polish(system, np.tile(tried, 2), np.concatenate([v, starts]), gauge)

@@ -20,7 +20,7 @@ from .batch import Batch
 from .disease_free import complete, frozen_states, uniform_start
 from .endemic import States, joined, polish
 from .growth import growth_rates
-from .newton import PROMISED, imbalance
+from .newton import PROMISED, Gauge, imbalance
 from .profiles import Given, Profiles, State, checked_ages
 from .steady import Steady
 from .system import System
@@ -224,7 +224,9 @@ def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
     sizes = states.values[:, steady.plan.rows : steady.plan.observed.stop]
     kept: list[int] = []
     for i in range(len(sizes)):
-        close = np.abs(sizes[kept] - sizes[i]) <= max(1e-6, 10 * states.uncertainty[i]) * sizes[i] + 1e-30 * sizes[i].sum()
+        close = (
+            np.abs(sizes[kept] - sizes[i]) <= max(1e-6, 10 * states.uncertainty[i]) * sizes[i] + 1e-30 * sizes[i].sum()
+        )
         repeats = close.all(axis=1).any() or (i and not states.values[i, steady.plan.size] and steady.at is not None)
         kept += [] if repeats else [i]
     kept.sort(key=lambda i: (states.values[i, steady.plan.size], sizes[i].sum()))
@@ -243,8 +245,14 @@ def equilibrium(model: Model, guess: State) -> Equilibrium:
     start = steady.batch.checked(complete(steady.batch, Given(model._equations, guess, "guess")))
     _, rows, v, gauge = next(frozen_states(steady.batch, start))
     states = polish(System(steady.batch), rows, v, gauge, attempts=200)
-    if not states.rows.size:
-        if any(group.kind == "reproducing" for group in steady.plan.populations):
+    kinds = [group.kind for group in steady.plan.populations]
+    if not states.rows.size and gauge and "reproducing" in kinds:  # the disease may be what sets the size
+        closed = np.array([kinds[measure // 2] != "reproducing" for measure in gauge.which])
+        gauge = Gauge(gauge.which[closed], gauge.targets[:, closed]) if closed.any() else None
+        states = polish(System(steady.batch), rows, v, gauge, attempts=200)
+        states = States(*(x[states.values[:, steady.plan.size] > 0] for x in states))
+        if not states.rows.size:
             disease_free(model)  # explains a population that grows or shrinks
+    if not states.rows.size:
         raise SolverError("no steady state was reached from this guess. Try equilibria(model), which needs none.")
     return Equilibrium(steady, states)

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..errors import ModelError
 from ..kernels import compiled
 from .batch import Batch
-from .disease_free import Background
+from .disease_free import Background, require_people
 from .growth import eigenvalues
 from .system import EXACT
 
@@ -33,10 +33,19 @@ def require_infection(batch: Batch) -> None:
         raise ModelError("R0 needs infected compartments and new infections: list infected=, and add an Infection flow")
 
 
-def invade(background: Background) -> Invasion:
-    """The next-generation operator is -V⁻¹F, where V + gain*F is the Jacobian of the infected part."""
+def require_r0(background: Background, invasion: Invasion) -> None:
+    fail, rows, r0 = background.system.batch.fail, background.rows, invasion.r0
+    fail(rows[np.isinf(r0)], ModelError("R0 is not finite: some infected compartment has no way out"))
+    fail(rows[np.isnan(r0)], ModelError("R0 does not exist: a rate has no finite derivative in the disease-free state"))
+
+
+def invade(background: Background, required: bool = True) -> Invasion:
+    """The next-generation operator is -V⁻¹F, where V + gain*F is the Jacobian of the infected part.
+
+    Points without a finite R0 fail if it is `required`; their steady states may exist all the same.
+    """
     system, rows, v, _ = background
-    plan, batch = system.plan, system.batch
+    plan = system.plan
     part = plan.part(plan.infected, True)
     walked = system.walk(rows, v, EXACT, part, strict=True)
     quiet, live = system.close(rows, v, 0.0, walked), system.close(rows, v, 1.0, walked)
@@ -50,20 +59,18 @@ def invade(background: Background) -> Invasion:
         )
     sick = [i for i, owner in enumerate(plan.owner) if owner in plan.infected]
     imported = (live.values[:, [*sick, plan.size]] > 0).any(axis=1)
-    people = live.values[:, plan.size + 1 : plan.rows : 2].sum(axis=1)
-    if plan.healthy and any(link.infects and link.source for link in batch.equations.links):
-        empty = ModelError("nobody is left in the disease-free state. If the population is closed, name it with at=.")
-        batch.fail(rows[(people == 0) & ~imported], empty)
+    require_people(system, rows[~imported], live.values[~imported])
     passing = part.of(quiet.jacobian)
     scale = np.abs(np.diagonal(passing, axis1=1, axis2=2))
-    generation = compiled.solve_scaled(*_balanced(-passing, part.of(live.jacobian) - passing, scale))
+    with np.errstate(invalid="ignore"):
+        generation = compiled.solve_scaled(*_balanced(-passing, part.of(live.jacobian) - passing, scale))
     stuck = np.isinf(generation).any(axis=(1, 2))
-    batch.fail(rows[stuck], ModelError("R0 is not finite: some infected compartment has no way out"))
-    batch.fail(
-        rows[np.isnan(generation).any(axis=(1, 2))],
-        ModelError("R0 does not exist: some rate has no finite derivative in the disease-free state"),
-    )
-    return Invasion(spectral_radius(generation), generation, live.values, imported, live.jacobian[:, plan.size, part.unknowns])
+    smooth = np.isfinite(part.of(live.jacobian)).all(axis=(1, 2))
+    r0 = np.where(smooth, np.where(stuck, np.inf, spectral_radius(generation)), np.nan)
+    invasion = Invasion(r0, generation, live.values, imported, live.jacobian[:, plan.size, part.unknowns])
+    if required:
+        require_r0(background, invasion)
+    return invasion
 
 
 def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Array, Array]:
@@ -72,14 +79,16 @@ def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Arra
     with np.errstate(all="ignore"):
         coupling = np.abs(matrix) / np.where(diagonal > 0, diagonal, np.inf)[:, :, None]
         for _ in range(3 if (coupling > 1e3).any() else 0):
-            scale = np.where(coupling.max(axis=(1, 2))[:, None] > 1e3, np.maximum((coupling * scale[:, None]).max(axis=2), 1), 1)
+            scale = np.where(
+                coupling.max(axis=(1, 2))[:, None] > 1e3, np.maximum((coupling * scale[:, None]).max(axis=2), 1), 1
+            )
     return matrix, right, scale
 
 
 def spectral_radius(matrices: Array) -> Array:
     """The Perron root. A matrix of rank one, which is the usual case, needs only its trace."""
-    trace = np.trace(matrices, axis1=1, axis2=2)
     with np.errstate(all="ignore"):
+        trace = np.trace(matrices, axis1=1, axis2=2)
         square = matrices @ matrices
         other = ~(np.abs(square - trace[:, None, None] * matrices) <= 1e-14 * np.abs(square)).all(axis=(1, 2))
     if other.any():
@@ -94,5 +103,5 @@ def leading_vector(matrices: Array, roots: Array) -> Array:
     vector = np.ones((len(matrices), size, 1))
     for _ in range(2):
         vector = matrices @ np.linalg.solve(shifted, vector)
-        vector /= np.abs(vector).max(axis=1, keepdims=True)
+        vector /= np.abs(vector).max(axis=1, keepdims=True, initial=0)
     return vector[:, :, 0]

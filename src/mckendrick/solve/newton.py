@@ -13,6 +13,8 @@ from .system import EXACT, FINE, Evaluation, System
 
 CONVERGED = 1e-7  # a relative step this small leaves an error near its square
 PROMISED = 1e-8
+ROUNDING = 1.1e-16  # the relative error of a term of an equation
+PANEL_ROUNDING = 4e-16  # what each panel of a walk adds to it
 
 
 class Gauge(NamedTuple):
@@ -25,16 +27,47 @@ class Gauge(NamedTuple):
 class Solved(NamedTuple):
     v: Array
     converged: Array
-    uncertainty: Array  # the relative error that rounding leaves, where that is more than was promised
+    uncertainty: Array  # the relative error that rounding leaves; infinite for one of a continuum of solutions
 
 
-def least_squares(matrix: Array, right: Array, scale: Array) -> Array:
-    """The smallest solution, in units of `scale`, of systems that may be singular or have spare equations."""
+def least_squares(matrix: Array, right: Array, scale: Array, turnover: Array | None = None) -> Array:
+    """The smallest solution, in units of `scale`, of systems that may be singular or have spare equations.
+
+    The first equations count against their `turnover`, so that one whose terms cancel is not taken for a constraint.
+    """
     scaled = np.nan_to_num(matrix * scale[:, None, :], posinf=0, neginf=0)
     size = np.abs(scaled).max(axis=2, keepdims=True, initial=0)
+    if turnover is not None:
+        size[:, : turnover.shape[1], 0] = np.fmax(size[:, : turnover.shape[1], 0], turnover)
     size[size == 0] = 1
     solution = np.linalg.pinv(scaled / size, rcond=1e-11) @ (right / size) * scale[:, :, None]
     return np.where(np.isfinite(matrix).all(axis=(1, 2), keepdims=True), solution, np.nan)
+
+
+def _turnover(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
+    """What leaves each total per unit time, and the value of each drive."""
+    plan = system.plan
+    sources = [plan.equations.links[link].source for link in plan.form.scalar_rates]
+    leaves = np.array([[source == name for name in plan.form.total_names] for source in sources], float)
+    result = np.abs(v)
+    with np.errstate(all="ignore"):
+        result[:, : plan.totals] *= np.abs(evaluation.values[:, plan.rates]) @ leaves.reshape(len(sources), plan.totals)
+    return result[:, part.unknowns]
+
+
+def _jacobian(v: Array, evaluation: Evaluation, part: Part, equations: Array | None = None) -> Array:
+    """An unknown at rest at zero stays there, also if a slope is infinite at that point, as that of sqrt(I) is."""
+    matrix = part.of(evaluation.jacobian, equations)
+    if not np.isfinite(matrix).all():
+        resting = ((v == 0) & (evaluation.residual == 0))[:, part.unknowns]
+        ignored = np.repeat(resting[:, None], matrix.shape[1], axis=1)
+        ignored[:, : resting.shape[1]] |= resting[:, :, None]
+        matrix[ignored & ~np.isfinite(matrix)] = 0
+    return matrix
+
+
+def _equations(system: System, part: Part, gauge: Gauge | None) -> Array:
+    return part.unknowns if gauge is None else np.append(part.unknowns, system.plan.size + gauge.which)
 
 
 def newton_step(
@@ -47,11 +80,11 @@ def newton_step(
     of that equation in each right-hand side.
     """
     plan, n = system.plan, len(part.unknowns)
-    equations = part.unknowns if gauge is None else np.append(part.unknowns, plan.size + gauge.which)
+    equations = _equations(system, part, gauge)
     extra = right is not None
     matrix = np.empty((len(rows), len(equations) + extra, n + extra))
     sides = np.zeros((*matrix.shape[:2], right.shape[1] if right is not None else 1))
-    matrix[:, : len(equations), :n] = part.of(evaluation.jacobian, equations)
+    matrix[:, : len(equations), :n] = _jacobian(v, evaluation, part, equations)
     sides[:, :n, 0] = -evaluation.residual[:, part.unknowns]
     scale = np.ones((len(rows), n + extra))
     scale[:, :n] = np.abs(v[:, part.unknowns])
@@ -61,21 +94,58 @@ def newton_step(
         sides[:, n : len(equations), 0] = gauge.targets[rows] - evaluation.values[:, plan.size + gauge.which]
     compiled.scales(matrix, sides, scale)
     if gauge is not None:
-        return least_squares(matrix, sides, scale)
+        return least_squares(matrix, sides, scale, _turnover(system, v, evaluation, part))
     solution = compiled.solve_scaled(matrix, sides, scale)
     singular = np.isinf(solution[:, :1, 0]).any(axis=1)
     if singular.any():
-        solution[singular] = least_squares(matrix[singular], sides[singular], scale[singular])
+        turnover = _turnover(system, v, evaluation, part)[singular]
+        solution[singular] = least_squares(matrix[singular], sides[singular], scale[singular], turnover)
     return solution
+
+
+def _terms(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
+    """The size of the terms of each equation."""
+    with np.errstate(all="ignore"):
+        terms = (np.abs(_jacobian(v, evaluation, part)) @ np.abs(v[:, part.unknowns, None]))[:, :, 0]
+        return np.fmax(terms, _turnover(system, v, evaluation, part)) + np.abs(evaluation.by_gain[:, part.unknowns])
+
+
+def _magnification(system: System, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None) -> Array:
+    """By how much a relative error in the equations grows in the unknowns. Infinite if the solution is not isolated."""
+    matrix, scale = _jacobian(v, evaluation, part, _equations(system, part, gauge)), np.abs(v[:, part.unknowns])
+    terms = np.maximum(_turnover(system, v, evaluation, part), np.abs(evaluation.by_gain[:, part.unknowns]))
+    errors = np.eye(*matrix.shape[1:]) * terms[:, None]
+    with np.errstate(all="ignore"):
+        if gauge is None:
+            shifts = compiled.solve_scaled(matrix, errors, scale)
+        else:
+            shifts = least_squares(matrix, errors, scale, terms)
+            unreached = np.abs(least_squares(matrix, matrix @ scale[:, :, None], scale, terms)[:, :, 0] - scale)
+            shifts[(unreached > 0.5 * scale).any(axis=1)] = np.inf
+        shifts /= np.where(scale > 0, scale, 1)[:, :, None]
+        return np.sqrt(np.einsum("pij,pij->pi", shifts, shifts).max(axis=1, initial=0))
 
 
 def imbalance(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
     """The largest residual of an equation, relative to the size of its terms."""
     with np.errstate(all="ignore"):
-        terms = (np.abs(part.of(evaluation.jacobian)) @ np.abs(v[:, part.unknowns, None]))[:, :, 0]
-        terms += np.abs(v * (np.arange(v.shape[1]) >= system.plan.totals))[:, part.unknowns]
-        terms += np.abs(evaluation.by_gain[:, part.unknowns])
-        return (np.abs(evaluation.residual[:, part.unknowns]) / (terms + 1e-300)).max(axis=1, initial=0)
+        shares = np.abs(evaluation.residual[:, part.unknowns]) / (_terms(system, v, evaluation, part) + 1e-300)
+        return shares.max(axis=1, initial=0)
+
+
+def _assess(
+    system: System, rows: Array, v: Array, evaluation: Evaluation, index: Array, part: Part, gauge: Gauge | None
+) -> tuple[Array, Array, Array]:
+    """For the points `index` of `evaluation`: their imbalance, its magnification, and the rounding error in it."""
+    residual, values, jacobian, by_gain, walked = evaluation
+    chosen = Evaluation(residual[index], values[index], jacobian[index], by_gain[index], walked)
+    left = imbalance(system, v, chosen, part)
+    if gauge is not None:
+        targets = gauge.targets[rows]
+        missed = np.abs(chosen.values[:, system.plan.size + gauge.which] - targets) / (targets + 1e-300)
+        left = np.maximum(left, missed.max(axis=1))
+    panels = sum((outcome[index, 1] for outcome in walked.outcomes), np.zeros(len(index)))
+    return left, _magnification(system, v, chosen, part, gauge), ROUNDING + PANEL_ROUNDING * panels
 
 
 def newton(
@@ -84,10 +154,9 @@ def newton(
 ) -> Solved:  # fmt: skip
     """Solve for the unknowns of `part`, from `start`. The others keep their values."""
     v, before = start.copy(), start.copy()
-    converged, uncertainty = np.zeros(len(rows), bool), np.zeros(len(rows))
-    last = np.full(len(rows), np.inf)
-    for tolerance, enough in ((FINE, 1e-3), (EXACT, CONVERGED)) if system.walks else ((EXACT, CONVERGED),):
-        active = np.flatnonzero(converged) if tolerance == EXACT and system.walks else np.arange(len(rows))
+    converged, last = np.ones(len(rows), bool), np.full(len(rows), np.inf)
+    for tolerance in (FINE, EXACT) if system.walks else (EXACT,):
+        active, uncertainty = np.flatnonzero(converged), np.zeros(len(rows))
         converged[:] = False
         for attempt in range(attempts):
             if not active.size:
@@ -97,7 +166,7 @@ def newton(
             step = newton_step(system, rows[active], now, evaluation, part, gauge)
             previous, before[active] = before[active], now
             change = compiled.advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
-            done = change < enough
+            done = change < (1e-3 if tolerance == FINE else CONVERGED)
             lost = np.isnan(change)
             if lost.any():  # step back towards where the equations could be evaluated
                 now[lost], before[active[lost]] = (v[active[lost]] + previous[lost]) / 2, previous[lost]
@@ -105,10 +174,18 @@ def newton(
             stalled = (change > last[active] / 2) & (change < 0.1) & ~done
             if stalled.any():
                 stalled &= imbalance(system, before[active], evaluation, part) < 1e-14
-                uncertainty[active[stalled]] = change[stalled]
                 done |= stalled
-            if tolerance == EXACT and done.any():  # a least-squares step also vanishes where there is no solution
-                lost |= done & ~(imbalance(system, before[active], evaluation, part) < 1e-6)
+            if tolerance == EXACT and done.any():
+                index = np.flatnonzero(done)
+                points = active[index]
+                left, magnified, rounding = _assess(
+                    system, rows[points], before[points], evaluation, index, part, gauge
+                )
+                lost[index] = ~(left < 1e-6)  # a least-squares step also vanishes where there is no solution
+                done[index] = (left < 1e-13) | (
+                    left < 1e-3 / (1 + magnified)
+                )  # and any step, where the matrix is unsure
+                uncertainty[points] = np.maximum(change[index] * stalled[index], magnified * rounding)
             v[active], last[active], converged[active] = now, change, done & ~lost
             active = active[~(done | lost)]
     return Solved(v, converged, uncertainty)

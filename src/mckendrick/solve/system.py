@@ -112,6 +112,7 @@ class System:
 
     def close(self, rows: Array, v: Array, gain: float | Array, walked: Walked) -> Evaluation:
         """The equations, given the walk."""
+        poll()  # a model without a clock has no walk to do this
         plan, n = self.plan, self.plan.totals
         head = np.empty((len(rows), 2))
         head[:, 0], head[:, 1] = self.time, gain
@@ -125,6 +126,10 @@ class System:
         slopes = slopes.reshape(len(rows), plan.rows, 1 + n + walked.integrals.shape[1])
         with np.errstate(all="ignore"):
             jacobian = np.concatenate([slopes[:, :, 1 : 1 + n], slopes[:, :, 1 + n :] @ walked.responses], axis=2)
+            if not np.isfinite(jacobian).all():  # an infinite slope counts only where its integral responds
+                endless = ~np.isfinite(slopes[:, :, 1 + n :])
+                through = np.where(endless, 0, slopes[:, :, 1 + n :]) @ walked.responses
+                jacobian[:, :, n:] = np.where(endless @ (walked.responses != 0), np.nan, through)
         jacobian -= plan.own_drives
         return Evaluation(residual, values, jacobian, slopes[:, :, 0], walked)
 
