@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 import mckendrick as mk
 
 
-@pytest.mark.parametrize("name", ["sei", "sveir", "sveir_counts", "hiv", "varicella"])
-def test_it_is_r0_without_disease_and_one_in_an_endemic_state_under_mass_action(name):
+@pytest.mark.parametrize("name", ["sei", "seis", "sveir", "sveir_counts", "hiv", "varicella"])
+def test_it_is_r0_without_disease_and_one_in_an_endemic_state(name):
     model = getattr(mk.models, name)()
     assert mk.r_effective(mk.disease_free(model)) == pytest.approx(mk.r0(model), rel=1e-8)
     assert mk.r_effective(mk.endemic(model)) == pytest.approx(1, rel=1e-7)
@@ -18,7 +18,9 @@ def test_without_a_clock_it_follows_the_susceptibles_and_the_season():
     t = np.linspace(0, 30, 200)
     sol = mk.simulate(mk.models.seis(beta=mk.seasonal(0.004, 0.5, period=7)), t, {"I": 1})
     beta = 0.004 * (1 + 0.5 * np.cos(2 * np.pi * t / 7))
-    assert mk.r_effective(sol) == pytest.approx(beta * 0.5 * sol["S"] / (0.52 * 0.37), rel=1e-8)
+    assert mk.r_effective(sol) == pytest.approx(
+        beta * 0.5 * sol["S"] / (1 + 0.01 * sol["I"] ** 2) / (0.52 * 0.37), rel=1e-8
+    )
 
 
 @pytest.mark.parametrize("changes", [{}, {"max_age": 80, "beta2": mk.Bands([0, 5.3, 18.1], [0.2, 0.1, 0.02])}])
@@ -57,21 +59,41 @@ def test_with_a_contact_matrix_it_is_the_leading_eigenvalue():
         flows=[mk.Inflow("S", 1), mk.Infection("S", "I", "contact(C, I, S + I + R)"), mk.Transition("I", "R", gamma)],
     )
     shares = np.array([0.6, 0.25])
-    sol = mk.simulate(model, [0, 0.1], {"S": mk.Bands([0, 10], shares), "R": mk.Bands([0, 10], 1 - shares), "I": 0})
+    sol = mk.simulate(model, [0, 0.1], {"S": mk.Bands([0, 10], shares), "R": mk.Bands([0, 10], 0.9 - shares), "I": 0.1})
     # Time spent infectious in each band by those infected in each; a few age into the next band, or out of the last.
     spent = np.diag(widths / gamma - 1 / gamma**2) + np.array([[0, 0], [1 / gamma**2, 0]])
     generation = matrix @ (spent * shares / widths[:, None])
     assert mk.r_effective(sol)[0] == pytest.approx(np.linalg.eigvals(generation).real.max(), rel=1e-8)
 
 
-def test_a_closed_population_needs_no_further_argument():
+@pytest.mark.parametrize(
+    ("force", "recovery", "expected"),
+    [
+        ("0.003*I", 1, lambda s, i: 0.003 * s),
+        ("3*I/(S + I + R)", 1, lambda s, i: 3 * s / 1001),
+        ("3*(S + I + R)**-1*I", 1, lambda s, i: 3 * s / 1001),
+        ("0.003*(1 + I/500)*I", 1, lambda s, i: 0.003 * (1 + i / 500) * s),
+        ("0.003*(I + 2)", 1, lambda s, i: 0.003 * s),
+        ("where(I > 1e4, 0, 0.003*I)", "1/(1 + I/100)", lambda s, i: 0.003 * s * (1 + i / 100)),
+        ("1 - exp(-0.003*I)", 1, lambda s, i: 0.003 * s),
+    ],
+)
+def test_the_infected_count_in_denominators_and_saturation(force, recovery, expected):
     model = mk.Model(
         compartments=["S", "I", "R"],
         infected=["I"],
-        flows=[mk.Infection("S", "I", "0.003*I"), mk.Transition("I", "R", 1)],
+        flows=[mk.Infection("S", "I", force), mk.Transition("I", "R", recovery)],
     )
     sol = mk.simulate(model, range(10), {"S": 1000, "I": 1})
-    assert mk.r_effective(sol) == pytest.approx(0.003 * sol["S"], rel=1e-8)
+    assert mk.r_effective(sol) == pytest.approx(expected(sol["S"], sol["I"]), rel=1e-8)
+
+
+def test_head_counts_of_a_stationary_population_agree_with_fractions():
+    t, nobody = [0, 2, 4], dict.fromkeys("VER", 0)
+    start = {"S": "0.9*exp(-mu*a)", "I": "0.1*exp(-mu*a)", **nobody}
+    counts = mk.r_effective(mk.simulate(mk.models.sveir_counts(max_age=50), t, start))
+    fractions = mk.r_effective(mk.simulate(mk.models.sveir(max_age=50), t, {"s": 0.9, "i": 0.1, "v": 0}))
+    assert counts == pytest.approx(fractions, abs=2e-6 * fractions.max())
 
 
 def test_a_model_without_infection_is_refused():

@@ -1,4 +1,4 @@
-"""The effective reproduction number: the next-generation radius in a frozen state, with the infected removed."""
+"""The effective reproduction number: the next-generation radius of a few more cases in a frozen state."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .invasion import invade, require_infection
 from .profiles import Profiles, Start, support
 from .reports import Result, equations_of
 from .simulation import Solution
+from .tagging import tagged
 
 _NODES = legendre.leggauss(8)[0]
 _TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))[-2:].T  # values to the two highest terms
@@ -31,9 +32,9 @@ def r_effective(result: Solution) -> Array: ...
 def r_effective(result: Result) -> float | Array:
     """The effective reproduction number: one number for an equilibrium, or one for each time of a solution.
 
-    It is the spectral radius of the next-generation operator if the uninfected and all rates stayed as they are at
-    that time, and the infected were removed. So it equals R0 in the disease-free state. In an endemic state it is 1
-    under mass action, and above 1 if the infected slow transmission, by saturation or as part of a denominator.
+    It is the spectral radius of the next-generation operator if the population and all rates stayed as they are at
+    that time: R0*S/N in an SIR model, R0 in the disease-free state, and 1 in an endemic one. The exception is a force
+    of infection with the infected inside a function, such as ``1 - exp(-I)``, which counts with its slope at zero.
 
     With clocks, each time costs a few hundred characteristics, so ask for no more times than you need.
 
@@ -47,26 +48,29 @@ def r_effective(result: Result) -> float | Array:
     """
     equations = equations_of(result)
     require_infection(Batch(result.model))
-    healthy = [name for name in equations.clock_of if name not in equations.infected]
-    aged = [name for name in healthy if equations.clock_of[name]]
+    equations, origins = tagged(equations)
+    aged = {name: origin for name, origin in origins.items() if equations.clock_of[name]}
     times = result.t if isinstance(result, Solution) else np.zeros(1)
     names = [name for name, clock in equations.clock_of.items() if clock is None]
     totals = np.zeros((len(times), len(names)))
     for i, name in enumerate(names):
-        if name in healthy:
-            totals[:, i] = np.nan_to_num(result[name], posinf=0)  # only a sink is infinite, and no rate reads it
+        if name in origins:  # only a sink is infinite, and no rate reads it
+            totals[:, i] = np.nan_to_num(result[origins[name]], posinf=0)
+
+    def radius(rows: Array, densities: Profiles, time: Any) -> Array:
+        """For each of the `rows` of totals. `time` is one number, or one for each row."""
+        batch = Batch(result.model, np.repeat(result.model._values, len(rows), axis=0))
+        batch.equations = equations
+        profiles = {name: densities[origin] for name, origin in aged.items() if origin in densities}
+        background = next(frozen_states(batch, Start(rows, [(np.arange(len(rows)), profiles)]), time))
+        return batch.checked(invade(background).r0)
+
     if isinstance(result, Equilibrium):
-        return float(_radius(result, totals, {name: result._profiles[name] for name in aged}, 0.0)[0])
+        return float(radius(totals, result._profiles if aged else {}, 0.0)[0])
     if not equations.ends:
-        return _radius(result, totals, {}, times)
-    return np.concatenate([_radius(result, totals[[i]], _snapshot(result, i, aged), t) for i, t in enumerate(times)])
-
-
-def _radius(result: Result, totals: Array, profiles: Profiles, time: Any) -> Array:
-    """For each row of `totals`. `time` is one number, or one for each row."""
-    batch = Batch(result.model, np.repeat(result.model._values, len(totals), axis=0))
-    background = next(frozen_states(batch, Start(totals, [(np.arange(len(totals)), profiles)]), time))
-    return batch.checked(invade(background).r0)
+        return radius(totals, {}, times)
+    needed = list(aged.values())
+    return np.concatenate([radius(totals[[i]], _snapshot(result, i, needed), t) for i, t in enumerate(times)])
 
 
 def _snapshot(sol: Solution, index: int, names: list[str]) -> Profiles:

@@ -1,0 +1,46 @@
+"""Equations for a few tagged cases in the midst of an epidemic.
+
+The infected compartments hold the tagged cases. Everyone else who is infected lies in a copy of their compartment
+that no flow touches. Those still count in a denominator, and still saturate transmission or treatment.
+"""
+
+from __future__ import annotations
+
+import copy
+from functools import lru_cache
+
+from ..model.equations import Equations
+from ..model.expression import ZERO, Node, node, postorder, rebuild, substitute
+
+_SUMS = ("add", "sub", "neg", "integral")
+_SHARES = ("div", "ratio", "contact")
+
+
+@lru_cache(maxsize=64)
+def tagged(equations: Equations) -> tuple[Equations, dict[str, str]]:
+    """The new equations; and for each of their uninfected compartments, the one whose people it holds."""
+    copies = {x: node(x.op, data=f"untagged {x.data}") for x in map(equations.scope.__getitem__, equations.infected)}
+    nodes = postorder(link.rate for link in equations.links)
+    present = dict(zip(nodes, substitute(nodes, copies), strict=True))
+    vanishing = {x for x, y in zip(nodes, substitute(nodes, dict.fromkeys(copies, ZERO)), strict=True) if y is ZERO}
+    caused: dict[Node, Node] = {}  # the part of a force of infection that the tagged cases cause
+    for x in nodes:
+        carriers = _carriers(x, vanishing)
+        args = [(caused if i in carriers else present)[arg] for i, arg in enumerate(x.args)]
+        caused[x] = rebuild(x, args) if carriers else x
+    result = copy.copy(equations)
+    result.links = tuple(x._replace(rate=(caused if x.infects else present)[x.rate]) for x in equations.links)
+    used = set(postorder(link.rate for link in result.links))
+    origins = {new.data: old.data for old, new in copies.items() if new in used}
+    result.scope = equations.scope | {new.data: new for new in copies.values()}
+    result.clock_of = equations.clock_of | {new: equations.clock_of[old] for new, old in origins.items()}
+    return result, {name: origins.get(name, name) for name in result.clock_of if name not in equations.infected}
+
+
+def _carriers(x: Node, vanishing: set[Node]) -> list[int]:
+    """The arguments in which `x` is linear in the infected. With none, `x` is linearised at zero, as for R0."""
+    if x.op == "mul":
+        return [i for i, arg in enumerate(x.args) if arg in vanishing][:1] or [0, 1]
+    if x.op == "where":
+        return [1, 2]
+    return [0] if x.op in _SHARES else list(range(len(x.args))) if x.op in _SUMS else []
