@@ -11,6 +11,7 @@ from ..errors import ModelError
 from ..extras import require
 
 Axes = Any  # matplotlib.axes.Axes
+STABLE, UNSTABLE = "C0", "C3"
 LOG_DECADES = 12  # a logarithmic colour scale goes at most this far below the largest value
 
 

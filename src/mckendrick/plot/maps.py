@@ -12,7 +12,7 @@ from ..errors import ModelError, unknown
 from ..extras import require
 from ..sweeps.points import Grid
 from ..sweeps.result import SweepResult
-from .axes import Axes, axes_for, colour_field, expect
+from .axes import UNSTABLE, Axes, axes_for, colour_field, expect
 
 _BOUNDARIES = ("r0", "growth_rate", "stable", "root")
 _LABELS = {"r0": "$R_0$", "root": "real part of the rightmost root", "growth_rate": "growth rate"}
@@ -81,8 +81,19 @@ def _hatching(ax: Axes, plane: _Plane, field: Array | None) -> list[Any]:
     if field is None or not (field > 0).any():
         return []
     region = ax.contourf(plane.x, plane.y, field.T, [0, 2 * np.nanmax(field)], colors="none", hatches=["//"])
-    region.set(edgecolor="C3", linewidth=0)
-    return [require("matplotlib.patches", "plot").Patch(fill=False, edgecolor="C3", hatch="///", label="unstable")]
+    region.set(edgecolor=UNSTABLE, linewidth=0)
+    return [require("matplotlib.patches", "plot").Patch(fill=False, edgecolor=UNSTABLE, hatch="///", label="unstable")]
+
+
+def _free_corner(fields: list[Array | None]) -> str:
+    """The corner that the fewest boundaries cross."""
+
+    def crossings(corner: str) -> int:
+        across, up = (-1 if word in corner else 1 for word in ("right", "upper"))
+        parts = (x[::across, ::up][: 1 + 2 * len(x) // 5, : 2 + x.shape[1] // 4] for x in fields if x is not None)
+        return sum(bool((x > 0).any() and (x < 0).any()) for x in parts)
+
+    return min(["upper right", "upper left", "lower right", "lower left"], key=crossings)
 
 
 def parameter_map(
@@ -128,15 +139,15 @@ def parameter_map(
     plane = _Plane(result, fixed or {})
     if output is None:
         output = min(result, key=lambda name: (result[name].shape != result.points.shape, name in _BOUNDARIES))
-    values, instability = plane[output], plane.instability()
+    values, invasion, instability = plane[output], plane.invasion(), plane.instability()
     ax = axes_for(ax)
     colour_field(ax, plane.x, plane.y, values, label or _LABELS.get(output, output), log, style)
     handles = [
-        *_boundary(ax, plane, plane.invasion(), "$R_0 = 1$", "black", "solid"),
+        *_boundary(ax, plane, invasion, "$R_0 = 1$", "black", "solid"),
         *_hatching(ax, plane, instability),
-        *_boundary(ax, plane, instability, "stability boundary", "C3", "dashed"),
+        *_boundary(ax, plane, instability, "stability boundary", UNSTABLE, "dashed"),
     ]
     if handles:
-        ax.legend(handles=handles, loc="upper right", framealpha=0.9)
+        ax.legend(handles=handles, loc=_free_corner([invasion, instability]), framealpha=0.9)
     ax.set(xlabel=plane.names[0], ylabel=plane.names[1])
     return ax
