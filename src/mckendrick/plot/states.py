@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, increasing
 from ..errors import ModelError
 from ..solve.equilibria import Equilibrium
+from ..solve.profiles import support
 from ..solve.reports import Names, Result, compartment_names
 from ..solve.simulation import Solution
 from .axes import Axes, axes_for, colour_field, expect
@@ -159,11 +160,11 @@ def _oldest(result: Result, name: str) -> float:
     if np.isfinite(end):
         return end
     if isinstance(result, Equilibrium):
-        reach = result._profiles[name].edges[:-1].max()
+        reach = support(result._profiles[name], _VISIBLE**2)
     else:
         reach = result.t[-1] - result.t[0]
         if name in (initial := result._start.groups[0][1]):
-            reach += initial[name].edges[:-1].max()
+            reach += support(initial[name], _VISIBLE**2)
     ages = (reach or 1) * np.append(0, np.geomspace(1e-4, 1, 60))
     peaks = np.atleast_2d(result.density(name, ages)).max(axis=0)
     seen = np.flatnonzero(peaks >= _VISIBLE * peaks.max())
