@@ -52,6 +52,8 @@ def sweep(
             raise ModelError(
                 f"a shard has only part of the table. Afterwards run: mckendrick status {store} -o {output}"
             )
+        if store and output and os.path.realpath(store) == os.path.realpath(output):
+            raise DataError(f"{output}: the table cannot have the name of the store")
         study, destination = StudyFile(file), _destination(output, file)
         with study.located():
             arguments = study.arguments("t", "initial", "at", "rtol", "chunk_size", required=("outputs",))

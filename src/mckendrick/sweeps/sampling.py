@@ -65,6 +65,8 @@ def sample(
 
 def _quantile(name: str, given: Any) -> Callable[[Array], Array]:
     if hasattr(given, "ppf") and not callable(given):  # one that is not frozen is callable
+        if np.shape(median := given.ppf(0.5)) != () or not np.isfinite(median):
+            raise ModelError(f"the distribution of {name} needs one valid value for each of its parameters")
         return given.ppf
     parts = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else []
     logarithmic = len(parts) == 3 and isinstance(parts[2], str) and parts[2] == "log"
