@@ -1,6 +1,15 @@
 """Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
 
 from . import models as models
+from .analysis.continuation import Bifurcation as Bifurcation
+from .analysis.continuation import Branch as Branch
+from .analysis.continuation import continuation as continuation
+from .analysis.lyapunov import lyapunov as lyapunov
+from .analysis.ranges import threshold as threshold
+from .analysis.report import Analysis as Analysis
+from .analysis.report import analyse as analyse
+from .analysis.sensitivity import r0_by_route as r0_by_route
+from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.stability import Stability as Stability
 from .analysis.stability import stability as stability
 from . import plot as plot

@@ -110,7 +110,10 @@ def _search(
 
 
 def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> Rightmost:
-    """Enough roots to know the `wanted` rightmost of them and `others`, and if asked, all `unstable` ones."""
+    """Enough roots to know the `wanted` rightmost of them and `others`.
+
+    With `unstable`, all unstable roots and the rightmost one are needed, and the rest only if they come cheap.
+    """
     size = len(f)
     with np.errstate(all="ignore"):
         wall = np.where(np.isfinite(f.floor), f.floor + SLIVER * np.abs(f.floor), -np.inf)
@@ -138,7 +141,7 @@ def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> 
             complete[complete <= wall] = -np.inf
 
             both, ceiling = in_order(roots, others), 1e-300 if unstable else np.inf
-            newly = ~decided & (complete < np.minimum(_real_part(both, 0), ceiling))
+            newly = ~decided & (complete < np.minimum(_real_part(both, 0 if unstable else wanted - 1), ceiling))
             limit[newly], decided = f.work[newly] + SPARE_BUDGET, decided | newly
             goal = np.minimum(_real_part(both, wanted - 1), ceiling)
             going = (complete >= goal) & (complete > -np.inf) & (f.work < limit - 0.3 * SPARE_BUDGET)

@@ -1,0 +1,233 @@
+"""`continuation` and its results."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import McKendrickWarning, ModelError, SolverError, unknown
+from ..model.model import Model
+from ..solve.batch import Batch
+from ..solve.endemic import States
+from ..solve.equilibria import Equilibrium, disease_free
+from ..solve.newton import Gauge
+from ..solve.spectrum import Spectrum
+from ..solve.steady import Steady
+from ..solve.system import System
+from .arclength import Curve, Path, Point
+from .bifurcations import crossings, spectrum_of
+from .ranges import SAMPLES, checked_range, varied
+from .stability import steady_unknowns
+
+_ONLY = np.zeros(1, int)
+
+
+@dataclass(frozen=True, repr=False)
+class Bifurcation:
+    """A point of a branch at which its stability changes.
+
+    Attributes
+    ----------
+    kind : str
+        ``"fold"`` where the branch turns back, ``"hopf"`` where a pair of roots crosses, and ``"transcritical"``
+        where it meets another branch.
+    value : float
+        Of the parameter.
+    frequency : float
+        The angular frequency at a Hopf point, else 0.
+    equilibrium : Equilibrium
+
+    Examples
+    --------
+    >>> mk.continuation(mk.models.seis(), "beta", (1e-4, 0.01)).bifurcations
+    [<Bifurcation: transcritical at 0.0007696>]
+    """
+
+    kind: str
+    value: float
+    frequency: float
+    equilibrium: Equilibrium
+
+    def __repr__(self) -> str:
+        more = f", frequency {self.frequency:.7g}" if self.kind == "hopf" else ""
+        return f"<Bifurcation: {self.kind} at {self.value:.7g}{more}>"
+
+
+class Branch:
+    """Equilibria along a parameter, in order along the curve: ``branch["I"]`` is a total at each of ``branch.values``.
+
+    Attributes
+    ----------
+    model : Model
+    parameter : str
+    values, infected : ndarray
+        The parameter, and the total of the infected compartments.
+    stable : ndarray
+        1 or 0; NaN at the bifurcations, which are points of the branch too.
+    unstable_count : ndarray
+    bifurcations : list of Bifurcation
+
+    Examples
+    --------
+    >>> branch = mk.continuation(mk.models.seis(), "beta", (1e-4, 0.01))
+    >>> float(branch.values[-1]), round(float(branch["I"][-1]), 4), float(branch.stable[-1])
+    (0.01, 29.5581, 1.0)
+    """
+
+    def __init__(self, name: str, curve: Curve, points: list[Point], extinct: list[int]) -> None:
+        self.model, self.parameter, self._curve = curve.model, name, curve
+        counts = np.full(len(points), np.nan)
+        inner = [i for i in range(len(points)) if i not in extinct]
+        spectrum = spectrum_of(curve, [points[i] for i in inner])
+        counts[inner], verdicts = spectrum.counts.unstable, dict(zip(inner, spectrum.stable, strict=True))
+        if np.isnan(counts[inner]).any():
+            text = f"the roots could not be counted at {np.isnan(counts[inner]).sum()} points of the branch"
+            warnings.warn(f"{text}, so bifurcations may be missing", McKendrickWarning, stacklevel=3)
+        # Just beside a fork, the root that is about to cross is too small to take a side.
+        counts[[i for i, marginal in zip(inner, spectrum.counts.marginal, strict=True) if marginal and extinct]] = (
+            np.nan
+        )
+        entries: list[tuple[Point, float, float, str, float]] = []
+        for i, point in enumerate(points):
+            known = np.flatnonzero(~np.isnan(counts[:i]))
+            before = int(known[-1]) if known.size and known[-1] == i - 2 else i - 1
+            if i and not np.isnan(counts[i]):
+                found = sorted(crossings(curve, points[before], point, (counts[before], counts[i])), key=lambda x: x[0])
+                entries += [(x.point, np.nan, np.nan, x.kind, x.frequency) for x in found]
+            entries.append((point, verdicts.get(i, np.nan), counts[i], "transcritical" * (i in extinct), 0.0))
+        z = np.array([entry[0].z for entry in entries])
+        self.values, rows = z[:, -1], np.arange(len(z))
+        self.stable, self.unstable_count = (np.array([entry[i] for entry in entries]) for i in (1, 2))
+        system = curve.system(self.values)
+        self._steady = Steady(system.batch)
+        self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
+        self._sizes, self.infected = self._steady.sizes(self._states), self._states.values[:, system.plan.size]
+        self.bifurcations = [
+            Bifurcation(kind, float(self.values[i]), frequency, self.equilibrium(i))
+            for i, (*_, kind, frequency) in enumerate(entries)
+            if kind
+        ]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._sizes:
+            raise unknown("compartment", name, self._sizes)
+        return self._sizes[name]
+
+    def equilibrium(self, index: int) -> Equilibrium:
+        """The state at one point. Its ``model`` has that value of the parameter.
+
+        Examples
+        --------
+        >>> mk.continuation(mk.models.seis(), "beta", (1e-4, 0.01)).equilibrium(-1).model.parameters["beta"]
+        0.01
+        """
+        model = self.model.with_parameters(**{self.parameter: float(self.values[index])})
+        return Equilibrium(self._steady, self._states, index, model)
+
+    @cached_property
+    def disease_free(self) -> Branch | None:
+        """The disease-free branch over the same range; None if this is it, or if there is none."""
+        if not self.infected.any():
+            return None
+        some = self.equilibrium(int(self.infected.argmax()))
+        closed = any(group.kind == "closed" for group in self._steady.plan.populations)
+        empty = [i for i, infected in enumerate(self.infected) if not infected]
+        if closed and not empty:
+            return None
+        try:
+            start = self.equilibrium(empty[0]) if closed else disease_free(some.model)
+            return continuation(start.model, self.parameter, self._curve.bounds, start)
+        except (ModelError, SolverError):
+            return None
+
+    def __repr__(self) -> str:
+        found = ", ".join(f"{x.kind} at {x.value:.7g}" for x in self.bifurcations) or "no bifurcation"
+        return f"<Branch: {self.parameter} from {self.values.min():.7g} to {self.values.max():.7g}; {found}>"
+
+
+def _default_start(model: Model, name: str, low: float, high: float) -> Equilibrium:
+    """The endemic state at the value nearest to the model's own that has one; else the disease-free state."""
+    own = float(np.clip(model.parameters[name], low, high))  # type: ignore[arg-type]
+    nearest = np.array(sorted(np.linspace(low, high, SAMPLES), key=lambda x: abs(x - own)))
+    for values in (np.array([own]), nearest):
+        steady = Steady(varied(model, name, values))
+        steady.require_background()
+        states = steady.endemic
+        usable = np.flatnonzero((states.values[:, steady.plan.size] > 0) & (states.uncertainty < 1e-10))
+        if usable.size:
+            there = model.with_parameters(**{name: float(values[states.rows[usable[0]]])})
+            return Equilibrium(steady, states, int(usable[0]), there)
+    return disease_free(model.with_parameters(**{name: own}))
+
+
+def _gauge(system: System, v: Array) -> Gauge | None:
+    """Holds the size of each closed population, and the births of each that is stationary at any size."""
+    plan, values = system.plan, system.evaluate(_ONLY, v).values
+    kinds = [group.kind for group in plan.populations]
+    free = "reproducing" in kinds and Spectrum(system, _ONLY, v, values[:, plan.size] > 0).neutral[0] > kinds.count(
+        "closed"
+    )
+    which = [1 + 2 * i + (x != "closed") for i, x in enumerate(kinds) if x == "closed" or (free and x == "reproducing")]
+    return Gauge(np.array(which), values[:, plan.size + np.array(which)]) if which else None
+
+
+def _first_point(curve: Curve, v: Array, value: float) -> Point:
+    point = curve.at(v, value)
+    if point is None:
+        raise SolverError("the branch cannot be followed from this start: it is a bifurcation, or not isolated")
+    return point
+
+
+def continuation(model: Model, name: str, bounds: Sequence[float], start: Equilibrium | None = None) -> Branch:
+    """Follow an equilibrium in both directions, through folds, with its stability and its bifurcations.
+
+    The branch ends where the parameter leaves its range, or where a compartment dies out. Bifurcations are located
+    to 1e-6. Two crossings that undo each other within one step, about 3% of the range, can be missed.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+        A numeric parameter.
+    bounds : (low, high)
+    start : Equilibrium, optional
+        By default the endemic state; failing that, one elsewhere in the range, or the disease-free state.
+
+    Examples
+    --------
+    >>> model = mk.models.sveir(k=1, h="b*exp(-((a - 15)/5)**2)", b=0.18, psi=0.01, gamma=1, max_age=80)
+    >>> mk.continuation(model, "b", (0.15, 0.25)).bifurcations
+    [<Bifurcation: hopf at 0.1940411, frequency 0.2299792>]
+    """
+    column, low, high = checked_range(model, name, bounds)
+    Steady(Batch(model))
+    start = _default_start(model, name, low, high) if start is None else start
+    if isinstance(start, Equilibrium) and start.model._equations is model._equations:
+        model = model.with_parameters(**{name: start.model.parameters[name]})
+    system = System(Batch(model))
+    v, value = steady_unknowns(system, start, "start"), float(model._values[0, column])
+    gauge, inside = _gauge(system, v), min(max(value, low), high)
+    if value != inside:
+        approach = Curve(model, column, (min(value, inside), max(value, inside)), gauge)
+        last = approach.follow(_first_point(approach, v[0], value), 1 if value < inside else -1).points[-1].z
+        if last[-1] != inside:
+            raise SolverError(f"start has {name} = {value:g}, and its branch does not reach the range from there")
+        v = last[None, :-1]
+    curve = Curve(model, column, (low, high), gauge)
+    first = _first_point(curve, v[0], inside)
+    ahead = curve.follow(first, 1)
+    behind = Path([first], "loop") if ahead.ending == "loop" else curve.follow(first, -1)
+    for path in (behind, ahead):
+        if path.ending not in ("range", "extinct", "loop"):
+            warnings.warn(f"the branch in {name} ends early: {path.ending}", McKendrickWarning, stacklevel=2)
+    points = [x._replace(tangent=-x.tangent) for x in behind.points[:0:-1]] + ahead.points
+    extinct = [i for i, path in ((0, behind), (len(points) - 1, ahead)) if path.ending == "extinct"]
+    return Branch(name, curve, points, extinct)

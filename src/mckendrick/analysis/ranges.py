@@ -1,0 +1,83 @@
+"""One parameter over a range, and `threshold`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, increasing
+from ..errors import McKendrickWarning, ModelError, SolverError
+from ..model.model import Model
+from ..solve.batch import Batch, column_of
+from ..solve.profiles import State
+from ..solve.steady import Steady
+
+SAMPLES = 33
+
+
+def varied(model: Model, name: str, values: Array) -> Batch:
+    """`model` at each of these values of one parameter."""
+    column, rows = column_of(model, name), np.repeat(model._values, len(values), axis=0)
+    rows[:, column] = values
+    batch = Batch(model, rows)
+    batch.check_values([column])
+    return batch
+
+
+def checked_range(model: Model, name: str, bounds: Sequence[float]) -> tuple[int, float, float]:
+    """The column of a parameter and the ends of its range, at both of which the model must be valid."""
+    equations, column = Batch(model).equations, column_of(model, name)
+    ends = increasing(bounds, f"the range of {name}")
+    if len(ends) != 2:
+        raise ModelError(f"the range of {name} must be (low, high), not {len(ends)} numbers")
+    if column not in equations.columns([*(link.rate for link in equations.links), *equations.ends.values()]):
+        raise ModelError(f"no rate uses the parameter {name!r}, so varying it would change nothing")
+    for row, error in varied(model, name, ends).failures.items():
+        raise ModelError(f"at {name} = {ends[row]:g}, {error}")
+    return column, float(ends[0]), float(ends[1])
+
+
+def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None = None) -> float:
+    """The value of a parameter, within `bounds`, at which R0 = 1. Of several, the lowest comes with a warning.
+
+    Examples
+    --------
+    The critical vaccination coverage:
+
+    >>> round(mk.threshold(mk.models.varicella(xi=0.001), "p", (0, 1)), 6)
+    0.680908
+    """
+    from scipy.optimize import brentq
+
+    def excess(values: Array) -> Array:
+        batch = varied(model, name, values)
+        return batch.checked(Steady(batch, at).r0) - 1
+
+    _, low, high = checked_range(model, name, bounds)
+    values = np.union1d(np.linspace(low, high, SAMPLES), np.geomspace(low, high, SAMPLES) if low > 0 else [])
+    sampled = excess(values)
+    sampled[np.abs(sampled) < 1e-13] = 0
+    found = list(values[sampled == 0])
+    for i in np.flatnonzero(sampled[:-1] * sampled[1:] < 0):
+        found.append(
+            brentq(
+                lambda x: excess(np.array([x]))[0],
+                values[i],
+                values[i + 1],
+                xtol=1e-15 * (values[i + 1] - values[i]),
+                rtol=1e-13,
+            )
+        )
+    if not found:
+        raise ModelError(
+            f"R0 stays between {sampled.min() + 1:.6g} and {sampled.max() + 1:.6g} for {name} from {low:g} to {high:g}, "
+            "so no threshold lies in that range"
+        )
+    if abs(excess(np.array([min(found)]))[0]) > 1e-7:
+        raise SolverError(f"R0 jumps past 1 at {name} = {min(found):.9g}, without taking that value")
+    if len(found) > 1:
+        text = f"R0 = 1 at {name} = {', '.join(f'{x:.6g}' for x in sorted(found))}; the lowest is returned"
+        warnings.warn(text, McKendrickWarning, stacklevel=2)
+    return float(min(found))

@@ -1,0 +1,140 @@
+"""Derivatives of R0, the growth rate and the endemic state by the parameters.
+
+They are extrapolated differences of whole solves, so a parameter may also move a jump or the end of a clock.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import McKendrickWarning, ModelError, unknown
+from ..model.expression import leaves, node, substitute
+from ..model.model import Model
+from ..solve.batch import Batch, column_of
+from ..solve.profiles import State
+from ..solve.steady import Steady
+
+NOISE = 1e-13  # of a solve, relative to its result
+TRUSTED = 1e-5
+ORDER = 5
+
+
+def _outputs(batch: Batch, output: str, at: State | None) -> Array:
+    steady, sizes = Steady(batch, at), {f"endemic.{name}": name for name in batch.equations.clock_of}
+    if output not in ("r0", "growth_rate", *sizes):
+        raise unknown("output", output, ["r0", "growth_rate", *sizes])
+    values = steady.endemic_sizes[sizes[output]] if output in sizes else getattr(steady, output)
+    return np.where(batch.alive, values, np.nan)
+
+
+def _limit(steps: Array, values: Array, centre: float) -> tuple[float, float]:
+    """The one-sided derivative from halving `steps`, and its error: the best entry of Richardson's table."""
+    best, table = (np.nan, np.inf), (values - centre) / steps
+    noise = NOISE * np.fmax(abs(centre), np.abs(values)) / np.abs(steps)
+    for order in range(1, ORDER + 1):
+        table, noise = table[1:] + np.diff(table) / (2**order - 1), noise[1:] * 1.5
+        change = np.abs(np.diff(table))
+        error = np.fmin(np.maximum(change[:-1], change[1:]) + noise[2:], np.inf)
+        # Long steps may agree with each other beyond a kink, so an entry must also fit all finer ones.
+        strays = np.abs(table[2:, None] - table[2:]) - 30 * noise[2:]
+        error = np.maximum(error, np.fmax.reduce(np.triu(strays), axis=1))
+        if error.min() < best[1]:
+            best = table[2 + error.argmin()], error.min()
+    return best
+
+
+def sensitivity(
+    model: Model,
+    output: str = "r0",
+    elasticity: bool = False,
+    parameters: Iterable[str] | None = None,
+    at: State | None = None,
+) -> dict[str, float]:
+    """The derivative of an output by each numeric parameter. One that does not exist is NaN, with a warning.
+
+    Parameters
+    ----------
+    model : Model
+    output : str
+        ``"r0"``, ``"growth_rate"`` or ``"endemic.X"``.
+    elasticity : bool
+        Give relative changes instead: the derivative times the parameter, over the output.
+    parameters : list of str, optional
+        By default, all that are finite numbers.
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+
+    Examples
+    --------
+    >>> result = mk.sensitivity(mk.models.seis(), "r0", elasticity=True)
+    >>> round(result["beta"], 6), round(result["gamma"], 6)
+    (1.0, -0.810811)
+    """
+    batch = Batch(model)
+    centre = float(batch.checked(_outputs(batch, output, at))[0])
+    if not np.isfinite(centre) or (elasticity and centre == 0):
+        raise ModelError(f"{output} is {centre:g}, so it has no {'elasticities' if elasticity else 'derivatives'}")
+    own = dict(zip(batch.equations.numbers, batch.values[0].tolist(), strict=True))
+    if parameters is None:
+        parameters = [name for name, value in own.items() if np.isfinite(value)]
+    result, problems = {}, []
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        column = column_of(model, name)
+        if np.isinf(own[name]):
+            raise ModelError(f"{name} is infinite, so nothing has a derivative by it")
+        size = abs(own[name])
+        steps = np.outer([1, -1], 0.04 * size * 0.5 ** np.arange(16) if size else 0.5 ** np.arange(48))
+        moved = Batch(model, np.repeat(batch.values, steps.size, axis=0))
+        moved.values[:, column] += steps.ravel()
+        moved.check_values([column])
+        values = _outputs(moved, output, at).reshape(steps.shape)
+        with np.errstate(all="ignore"):
+            sides = sorted((_limit(*side, centre) for side in zip(steps, values, strict=True)), key=lambda x: x[1])
+        (slope, error), (other, other_error) = sides
+        allowed = TRUSTED * (abs(slope) + 1e-2 * abs(centre) / (size or 1))
+        if not error <= allowed:
+            problems.append(f"{name} ({next(iter(moved.failures.values()), 'the differences do not settle')})")
+            slope = np.nan
+        elif abs(slope - other) > allowed + 10 * other_error:
+            problems.append(f"{name} (it is {slope:.6g} on one side and {other:.6g} on the other)")
+            slope = np.nan
+        result[name] = float(slope * own[name] / centre if elasticity else slope) + 0.0
+    if problems:
+        warnings.warn(f"{output} has no derivative by {'; '.join(problems)}", McKendrickWarning, stacklevel=2)
+    return result
+
+
+def r0_by_route(model: Model, at: State | None = None) -> dict[str, float]:
+    """R0 split among the infected compartments that cause new infections. The parts add up to R0.
+
+    A part is the derivative of R0 by a weight on that compartment's infectiousness. Where all new infections start
+    alike, that is the number of them that one case causes while in the compartment.
+
+    Examples
+    --------
+    >>> {name: round(part, 6) for name, part in mk.r0_by_route(mk.models.sei(max_age=100)).items()}
+    {'E': 0.28828, 'I': 3.384729}
+    """
+    batch = Batch(model)
+    batch.checked(Steady(batch, at).r0)
+    equations = copy.copy(batch.equations)
+    rates = [link.rate for link in equations.links if link.infects]
+    read = {x.data for x in leaves(rates, "total") + leaves(rates, "density")}
+    weights = {name: node("parameter", data=f"weight of {name}") for name in equations.infected if name in read}
+    weighted = {equations.scope[name]: weight * equations.scope[name] for name, weight in weights.items()}
+    equations.numbers = equations.numbers | {weight.data: weight for weight in weights.values()}
+    equations.links = tuple(
+        link._replace(rate=substitute([link.rate], weighted)[0]) if link.infects else link for link in equations.links
+    )
+    step, stencil = 1e-3, np.array([[-2, -1, 1, 2], [1, -8, 8, -1]])
+    changes = 1 + step * np.kron(np.eye(len(weights)), stencil[0][:, None])
+    moved = Batch(model, np.hstack([np.repeat(batch.values, len(changes), axis=0), changes]))
+    moved.equations = equations
+    values = moved.checked(Steady(moved, at).r0).reshape(-1, 4)
+    parts = (values - values[:, :1]) @ stencil[1] / (12 * step)
+    return dict(zip(weights, parts.tolist(), strict=True))

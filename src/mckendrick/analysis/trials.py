@@ -1,0 +1,151 @@
+"""Solutions from seeded random starts, and what becomes of them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import SolverError
+from ..model.model import Model
+from ..model.piecewise import Piecewise
+from ..plan.populations import populations
+from ..solve.equilibria import Equilibrium
+from ..solve.profiles import State, support
+from ..solve.simulation import simulate
+from .stability import Stability
+
+RTOL = 1e-4
+OUTPUTS = 1024
+DECAYS = 14  # the horizon lets the slowest stable mode shrink by e to this power
+AT_REST = 3e-3  # the relative distance at which a solution has reached an equilibrium
+
+
+class Trial(NamedTuple):
+    fate: str
+    lowest: float
+    highest: float
+    largest: float
+    note: str = ""
+
+
+def horizon_for(model: Model, results: list[Stability]) -> float:
+    """Long enough for every equilibrium to attract or repel, but no more than a few hundred of its own cycles."""
+    spans = [3 * end for end in model.ages.values() if np.isfinite(end)]
+    for result in results:
+        roots = result.roots
+        rate = abs(max(roots.real.max(initial=-np.inf), result.essential_bound))
+        if 0 < rate < np.inf:
+            spans.append(
+                min(DECAYS / rate, 150 * (result.period or np.inf), 1e4 / np.abs(roots).min(initial=np.inf) or np.inf)
+            )
+    span = max(spans, default=100.0)
+    return float(f"{span:.2g}")
+
+
+def _reference(
+    model: Model, at: State | None, states: list[Equilibrium]
+) -> tuple[dict[str, float], dict[str, Piecewise]]:
+    """The totals of a typical state, and the shapes of its densities."""
+    if states:
+        state = max(
+            states,
+            key=lambda x: (sum(size for size in x.values() if np.isfinite(size)) > 0, x.infected, sum(x.values())),
+        )
+        return {name: size if np.isfinite(size) else 0.0 for name, size in state.items()}, state._profiles
+    if at is None:
+        return dict.fromkeys(model._equations.clock_of, 1.0), {}
+    sol = simulate(model, [0, 1e-9], at, RTOL)
+    return {name: float(sizes[0]) for name, sizes in sol.items()}, sol._start.groups[0][1]
+
+
+def _random_start(
+    model: Model, sizes: dict[str, float], extents: dict[str, float], random: np.random.Generator
+) -> dict[str, Any]:
+    """Each population is shared out at random, with anything from a few infected to very many."""
+    start: dict[str, Any] = {}
+    for group in populations(model._equations):
+        people = sum(sizes[name] for name in group.names) or 1.0
+        people *= 1 if group.kind == "closed" else np.exp(random.uniform(-1, 0.5))
+        level = 10 ** random.uniform(-4, -1) if group.healthy else 1
+        shares = np.array(
+            [
+                random.uniform(0.2, 1)
+                * (level if x in model.infected else (sizes[x] / people + 0.1) * (x not in group.sinks))
+                for x in group.names
+            ]
+        )
+        for name, size in zip(group.names, (people * shares / shares.sum()).tolist(), strict=True):
+            clock = model._equations.clock_of[name]
+            if clock:  # a smooth hump, which is negligible at the end of the clock
+                width = extents[clock] / random.uniform(2.5, 4)
+                start[name] = f"{4 * size / (np.pi**0.5 * width**3)!r}*{clock}**2*exp(-({clock}/{width!r})**2)"
+                held = _share_below(model.ages[clock] / width)
+                start[name] += f"/{held!r}"
+            else:
+                start[name] = size
+    return start
+
+
+def _share_below(x: float) -> float:
+    """Of the density proportional to a² exp(-a²)."""
+    x = min(x, 30)
+    return math.erf(x) - 2 * x * math.exp(-(x**2)) / math.sqrt(math.pi)
+
+
+def _judge(model: Model, sizes: dict[str, Array], states: list[Equilibrium]) -> Trial:
+    sinks = {name for group in populations(model._equations) for name in group.sinks}
+    names = [name for name in sizes if name not in sinks]
+    people = np.sum([sizes[name] for name in names], axis=0)
+    level = np.sum([sizes[name] for name in model.infected or names], axis=0)
+    third, last = np.array_split(level[len(level) // 2 :], 2)
+
+    def trial(fate: str, note: str = "") -> Trial:
+        return Trial(
+            fate, float(min(third.min(), last.min())), float(max(third.max(), last.max())), float(people.max()), note
+        )
+
+    peaks = [x.max() for x in np.array_split(people, 4)]
+    if peaks[3] > 1.2 * peaks[2] and peaks[3] - peaks[2] > 0.95 * (peaks[2] - peaks[1]) > 0:
+        return trial("unbounded")
+    for number, state in enumerate(states):
+        lives = state.infected if model.infected else sum(state[name] for name in names)
+        close = all(
+            np.abs(sizes[x][-len(last) // 2 :] - state[x]).max() <= AT_REST * state[x] + 10 * RTOL * sizes[x].max()
+            for x in names
+        )
+        if lives and close and np.abs(last[len(last) // 2 :] / lives - 1).max() < 0.1:
+            return trial("settles", f"number {number + 1} above" if len(states) > 2 else "")
+    if last.max() <= 10 * RTOL * level.max() and last.max() <= 0.5 * third.max() + 1e-3 * RTOL * level.max():
+        return trial("dies out")
+    swings = np.count_nonzero(np.diff(last > last.mean()))
+    if np.ptp(last) <= AT_REST * last.mean():
+        return trial("settles", "" if states else "not one found above")
+    if swings >= 4 and np.ptp(last) > 0.8 * np.ptp(third):
+        return trial("oscillates")
+    return trial("undecided", "falling" if last.max() < 0.8 * third.max() and swings < 4 else "")
+
+
+def run_trials(
+    model: Model, at: State | None, states: list[Equilibrium], count: int, horizon: float, seed: int
+) -> list[Trial]:
+    """Follow `count` random starts of about the size of the equilibria `states`, or else of `at`."""
+    sizes, profiles = _reference(model, at, states)
+    extents = {}
+    for clock, end in model.ages.items():
+        reaches = [support(x, 0.01) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
+        extents[clock] = min(end, max(reaches, default=0) or (end if end < np.inf else horizon / 10))
+    random, trials = np.random.default_rng(seed), []
+    for _ in range(count):
+        start = _random_start(model, sizes, extents, random)
+        try:
+            sol = simulate(model, np.linspace(0, horizon, OUTPUTS + 1), start, RTOL)
+        except SolverError as error:
+            trials.append(
+                Trial("unbounded" if "blows up" in str(error) else "failed", np.nan, np.nan, np.nan, str(error))
+            )
+        else:
+            trials.append(_judge(model, dict(sol), states))
+    return trials
