@@ -1,6 +1,7 @@
 """A sweep on one machine: its values, its failures, its memory, its progress and its interruption."""
 
 import io
+import os
 import re
 import subprocess
 import sys
@@ -29,8 +30,9 @@ def test_every_output_matches_its_closed_form():
 
 
 STUDIES = {
-    "no clock": lambda: small_study(outputs=["r0", "growth_rate", "endemic.I", "I"]),
+    "no clock": lambda: small_study(outputs=["r0", "growth_rate", "endemic.I", "root", "I"]),
     "a clock": aged_study,
+    "roots": lambda: aged_study(outputs=["root", "stable"]),
     "jumps": lambda: {
         "model": mk.models.sveir(psi="where(1 <= a < 5, w, 0)", w=0.3),
         "points": mk.sample(24, 1, w=(0, 1), delta=(0, 0.5)),
@@ -114,6 +116,14 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(stream, progress, e
     monkeypatch.setattr(report, "DELAY", 0)
     mk.sweep(**small_study(), progress=progress, chunk_size=12)
     assert re.fullmatch(expected, sys.stderr.getvalue())
+
+
+def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+    screen, device = os.openpty()
+    with open(screen, "rb", buffering=0) as shown, open(device, "w") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal)
+        mk.sweep(**small_study(), progress=True)
+        assert b"0/35" in shown.readline()
 
 
 def test_the_lines_of_a_long_sweep_are_occasional(monkeypatch, capsys):

@@ -91,7 +91,7 @@ def _on_dask(client: Any, *task: Any) -> Future[Chunk]:
     import asyncio
 
     async def fetched(future: Any) -> Chunk:
-        return await client.gather(future, asynchronous=True)
+        return await future
 
     return asyncio.run_coroutine_threadsafe(fetched(client.submit(*task, pure=False)), client.loop.asyncio_loop)
 

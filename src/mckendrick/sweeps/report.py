@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import datetime
 import heapq
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from .points import Points
 
@@ -44,10 +46,19 @@ def shown(progress: bool | None, finished: int, total: int) -> Iterator[Callable
         class Bar(tqdm):
             monitor_interval = 0  # its thread would outlive the sweep
 
-        with Bar(total=total, initial=finished, unit=" points", delay=0 if progress else DELAY, miniters=1) as bar:
+        delay = 0 if progress else DELAY
+        with Bar(total=total, initial=finished, unit=" points", delay=delay, miniters=1, **_missing_size()) as bar:
             yield bar.update
     else:
         yield _Lines(finished, total).update if progress else lambda count: None
+
+
+def _missing_size() -> dict[str, Any]:
+    """A terminal in a container may report a size of zero, on which tqdm draws nothing."""
+    try:
+        return {} if min(os.get_terminal_size(sys.stderr.fileno())) else {"ncols": 80, "nrows": 24}
+    except (OSError, ValueError):
+        return {}
 
 
 class _Lines:
