@@ -115,9 +115,9 @@ def test_a_root_hidden_in_the_ripple_of_long_delays_is_found():
 def test_a_simulated_perturbation_grows_or_decays_at_the_rightmost_root(b):
     model = narrow_sveir(b)
     state = mk.endemic(model)
-    start = {name: lambda a, name=name: state.density(name, a) * (1 + 1e-4 * (name == "i")) for name in state}
-    sol = mk.simulate(model, np.arange(0, 100.5, 0.5), start, rtol=1e-9)
-    changes = np.diff(sol["i"][30::4])  # every two years; Prony's method splits them into four modes
+    start = {name: lambda a, name=name: state.density(name, a) * (1 + 2e-5 * (name == "i")) for name in state}
+    sol = mk.simulate(model, np.arange(0, 141, 2), start, rtol=1e-9)
+    changes = np.diff(sol.observe("integral(h*i)")[25:])  # Prony's method splits them into four modes
     past = np.lib.stride_tricks.sliding_window_view(changes, 5)
     modes = np.log(np.roots([1, *-np.linalg.lstsq(past[:, -2::-1], past[:, -1], rcond=None)[0]]) + 0j) / 2
     strengths = np.linalg.lstsq(np.exp(np.outer(2 * np.arange(len(changes)), modes)), changes, rcond=None)[0]

@@ -148,9 +148,9 @@ class Curve:
             falls, largest = (sizes - point.sizes) / step * rescaled, np.maximum(largest, point.sizes)
             length = min(2 * length, LONGEST)
             home = start.z - point.z
-            if len(points) > 10 and 0 <= self.covector(home) @ home < 1.2 * LONGEST and normal @ home > 0:
-                if self.covector(home) @ tangent > STRAIGHT and sign * normal @ start.tangent > 0:
-                    return Path([*points, points[0]], "loop")
+            near = len(points) > 10 and self.covector(home) @ home < 1.2 * LONGEST
+            if near and self.covector(home) @ tangent > STRAIGHT and sign * normal @ start.tangent > 0:
+                return Path([*points, points[0]], "loop")
         return Path(points, f"the branch goes on after {MOST_STEPS} steps, at the value {points[-1].z[-1]:.9g}")
 
     def _continues(self, before: Point, point: Point, expected: Array) -> bool:

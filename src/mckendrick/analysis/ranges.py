@@ -72,8 +72,8 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
         )
     if not found:
         raise ModelError(
-            f"R0 stays between {sampled.min() + 1:.6g} and {sampled.max() + 1:.6g} for {name} from {low:g} to {high:g}, "
-            "so no threshold lies in that range"
+            f"R0 stays between {sampled.min() + 1:.6g} and {sampled.max() + 1:.6g} for {name} from {low:g} "
+            f"to {high:g}, so no threshold lies in that range"
         )
     if abs(excess(np.array([min(found)]))[0]) > 1e-7:
         raise SolverError(f"R0 jumps past 1 at {name} = {min(found):.9g}, without taking that value")

@@ -130,9 +130,11 @@ def steady_unknowns(system: System, state: object, what: str) -> Array:
         )
         raise ModelError(f"{what} must be an Equilibrium, not {state!r}. {hint}")
     model, part, v = system.batch.model, system.plan.part(system.plan.everyone), state._v[None]
-    if state.model._equations is model._equations or state.model == model:
-        if imbalance(system, v, system.evaluate(_ONLY, v, part=part), part)[0] < 1e-7 or state.model == model:
-            return v
+    if state.model == model:
+        return v
+    alike = state.model._equations is model._equations
+    if alike and imbalance(system, v, system.evaluate(_ONLY, v, part=part), part)[0] < 1e-9:
+        return v
     raise ModelError(
         f"{what} is an equilibrium of another model, or of other parameter values. Find one of this model."
     )
