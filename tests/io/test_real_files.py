@@ -1,5 +1,6 @@
-"""The published files in ../shared/data give the check values of its SOURCES.md."""
+"""The published files in the folder MCKENDRICK_DATA give the check values of its SOURCES.md."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,8 @@ import pytest
 
 import mckendrick as mk
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the folder ../shared/data is absent")
+DATA = os.environ.get("MCKENDRICK_DATA") and Path(os.environ["MCKENDRICK_DATA"])
+pytestmark = pytest.mark.skipif(not DATA, reason="MCKENDRICK_DATA does not name the folder of published files")
 LIFE_TABLES = [
     ("ssa_female_2017.csv", 80.96, 0.05),
     ("hmd_sample.txt", 82.95, 0.05),

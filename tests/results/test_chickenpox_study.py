@@ -1,5 +1,6 @@
 """examples/chickenpox.py has the published model, and its fit recovers a known risk of infection."""
 
+import os
 import runpy
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 import mckendrick as mk
 
 ROOT = Path(__file__).resolve().parents[2]
-DATA = ROOT.parent / "shared" / "data"
+DATA = os.environ.get("MCKENDRICK_DATA") and Path(os.environ["MCKENDRICK_DATA"])
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +32,7 @@ def test_the_fit_recovers_the_risk_behind_a_catalytic_survey(study, tmp_path):
     assert fitted.parameters["q"] == pytest.approx(q, abs=1e-5)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the folder ../shared/data is absent")
+@pytest.mark.skipif(not DATA, reason="MCKENDRICK_DATA does not name the folder of published files")
 def test_on_the_real_files_it_has_the_values_of_an_independent_solver(study):
     contacts = mk.read_contact_matrix(DATA / "polymod_uk_8.csv", study["POLYMOD_EDGES"])
     model = study["chickenpox"](mk.read_life_table(DATA / "ssa_female_2017.csv"), contacts)

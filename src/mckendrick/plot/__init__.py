@@ -6,7 +6,10 @@ Examples
 >>> mk.plot.totals(sol).figure.savefig("totals.png")
 """
 
+from .branches import bifurcation
+from .influence import elasticities
 from .maps import parameter_map
+from .spectra import roots
 from .states import profiles, surface, totals
 
-__all__ = ["parameter_map", "profiles", "surface", "totals"]
+__all__ = ["bifurcation", "elasticities", "parameter_map", "profiles", "roots", "surface", "totals"]

@@ -12,6 +12,7 @@ from ..extras import require
 
 Axes = Any  # matplotlib.axes.Axes
 STABLE, UNSTABLE = "C0", "C3"
+LABELS = {"r0": "$R_0$", "root": "real part of the rightmost root", "growth_rate": "growth rate"}
 LOG_DECADES = 12  # a logarithmic colour scale goes at most this far below the largest value
 
 

@@ -12,10 +12,9 @@ from ..errors import ModelError, unknown
 from ..extras import require
 from ..sweeps.points import Grid
 from ..sweeps.result import SweepResult
-from .axes import UNSTABLE, Axes, axes_for, colour_field, expect
+from .axes import LABELS, UNSTABLE, Axes, axes_for, colour_field, expect
 
 _BOUNDARIES = ("r0", "growth_rate", "stable", "root")
-_LABELS = {"r0": "$R_0$", "root": "real part of the rightmost root", "growth_rate": "growth rate"}
 
 
 class _Plane:
@@ -141,7 +140,7 @@ def parameter_map(
         output = min(result, key=lambda name: (result[name].shape != result.points.shape, name in _BOUNDARIES))
     values, invasion, instability = plane[output], plane.invasion(), plane.instability()
     ax = axes_for(ax)
-    colour_field(ax, plane.x, plane.y, values, label or _LABELS.get(output, output), log, style)
+    colour_field(ax, plane.x, plane.y, values, label or LABELS.get(output, output), log, style)
     handles = [
         *_boundary(ax, plane, invasion, "$R_0 = 1$", "black", "solid"),
         *_hatching(ax, plane, instability),
