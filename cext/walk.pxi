@@ -4,6 +4,8 @@
 from libc.math cimport frexp
 
 cdef int MOST_PANELS = 200_000
+cdef int PATIENCE = 200  # very narrow panels, beyond those that the jumps explain, before noise is suspected
+cdef double NARROWEST = 1e-13, SKETCHY = 2e-3  # relative to its age, a panel this narrow is accepted as it is
 cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
 
 
@@ -20,6 +22,7 @@ cdef class Walk(Workspace):
     cdef int slots, rates
     cdef vec *totals  # [slot, profile, part]
     cdef vec *extremes  # the lowest value of each rate, then the highest
+    cdef vec *floors  # what the panel's `peak` and `gathered` start from
     cdef const double[:, ::1] values, breaks
     cdef double tolerance
     cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
@@ -31,6 +34,7 @@ cdef class Walk(Workspace):
         self.slots, self.rates, self.poll = plan.slots, len(plan.links), poll
         self.totals = self.vectors(<Py_ssize_t> self.slots * (1 + self.panel.directions) * 2 + 2 * self.rates)
         self.extremes = self.totals + <Py_ssize_t> self.slots * (1 + self.panel.directions) * 2
+        self.floors = self.vectors(self.panel.end - self.panel.peak)
 
     def run(self, values, breaks, const double complex[::1] shifts, double tolerance, double[:, ::1] integrals,
             double[:, :, ::1] responses, record):
@@ -53,7 +57,7 @@ cdef class Walk(Workspace):
                     for lane in range(LANES if parts == 2 else 0):
                         lanes(self.panel.shift)[lane] = shifts[first + min(lane, count - 1)].real
                         lanes(self.panel.shift + 1)[lane] = shifts[first + min(lane, count - 1)].imag
-                    self._walk(first, count)
+                    self._solve(first, count)
                     for lane in range(count):
                         for i in range(self.panel.n):
                             last[first + lane, i] = lanes(self.panel.start + i)[lane]
@@ -127,16 +131,38 @@ cdef class Walk(Workspace):
             self.extremes[i] = vwhere(good, lowest, self.extremes[i])
             self.extremes[self.rates + i] = vwhere(good, highest, self.extremes[self.rates + i])
 
-    cdef int _walk(self, Py_ssize_t first, int count) except -1 nogil:
+    cdef int _solve(self, Py_ssize_t first, int count) except -1 nogil:
+        """Errors count against what has been gathered so far. In the foot of a rate such as 1 + tanh(a - 30) that is
+        rounding noise, and a lane crawls. It then sketches the whole range, and counts errors against that too.
+        """
+        cdef int i, lane, peaks = self.panel.gathered - self.panel.peak, both = self.panel.end - self.panel.peak
+        cdef vec crawled = splat(0), size
+        clear(self.floors, both)
+        self._walk(first, count, NARROWEST, PATIENCE + 8 * self.breaks.shape[1])
+        for lane in range(count):
+            lanes(&crawled)[lane] = self.outcome[first + lane, 0] == TOO_LONG
+        if vany(crawled):
+            self._walk(first, count, SKETCHY, MOST_PANELS)
+            for i in range(both):
+                size = self.panel.peak[i] * (1e-7 / STATE_FLOOR if i < self.panel.n else 1.0 if i < peaks else 1e-4)
+                self.floors[i] = vwhere(crawled * vless(size, splat(1e190)), size, splat(0))
+            self._walk(first, count, NARROWEST, MOST_PANELS)
+        return 0
+
+    cdef int _walk(self, Py_ssize_t first, int count, double narrowest, int patience) except -1 nogil:
         cdef int i, lane, status, attempts = 0, running = count, last = self.breaks.shape[1] - 1
         cdef int piece[LANES]
         cdef vec age = splat(0), target = splat(0), trial = splat(0), going = splat(0), fresh = splat(0)
-        cdef vec width, error, good, reached, change, largest, after_jump = splat(INFINITY)
+        cdef vec width, error, good, reached, change, largest, after_jump = splat(INFINITY), narrow = splat(0)
         cdef Py_ssize_t row, point
         cdef double a
         self.panel.runner.load_rows(WALK_SETUP, row_of(self.values, first), self.values.shape[1], count, LANES)
         self.panel.runner.run(WALK_SETUP, 1)
         self.panel.restart()
+        for i in range(self.panel.end - self.panel.peak):
+            self.panel.peak[i] = self.floors[i]
+        for lane in range(count):
+            self.outcome[first + lane, 1] = 0
         clear(self.totals, self.extremes - self.totals + 2 * self.rates)
         for lane in range(LANES):
             row = first + min(lane, count - 1) if self.breaks.shape[0] > 1 else 0
@@ -147,6 +173,7 @@ cdef class Walk(Workspace):
             lanes(&age)[lane], lanes(&target)[lane] = a, self.breaks[row, piece[lane]]
             lanes(&trial)[lane] = (self.breaks[row, last] - a) / 5 if isfinite(self.breaks[row, last]) else 8
             lanes(&going)[lane] = lane < count
+        cdef vec least = 1e-6 * trial
         while running:
             attempts += 1
             self.spend(2000.0 * self.panel.n * (2 + self.panel.directions) + 20.0 * self.panel.matrix_size)
@@ -156,7 +183,7 @@ cdef class Walk(Workspace):
             self._place(first, count, age, width)
             self.panel.attempt(0.5 * width)
             error = self.panel.verdict[0] * (1 / self.tolerance)
-            good = going * vmax(vless(error, splat(1)), vless(width, 1e-13 * age + 1e-60) * vless(error, splat(INFINITY)))
+            good = going * vmax(vless(error, splat(1)), vless(width, narrowest * age + 1e-60) * vless(error, splat(INFINITY)))
             if vany(good):
                 self._accept(good)
             change = root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30)))
@@ -166,6 +193,8 @@ cdef class Walk(Workspace):
             after_jump = vwhere(good * fresh * reached, 1.2 * after_jump, after_jump)
             fresh = vwhere(good, reached, fresh)
             trial = vwhere(good * reached, vmin(vmax(trial, width * change), after_jump), width * change)
+            trial = vmax(trial, 0.5 * narrowest * age)
+            narrow = narrow + vmax(vless(width, 1e-4 * age), 0.125 * vless(width, least))  # a singular start needs many
             largest = splat(0)
             for i in range((1 + self.panel.directions) * self.panel.n):
                 largest = vmax(largest, self.panel.peak[i])
@@ -188,9 +217,9 @@ cdef class Walk(Workspace):
                     elif not isfinite(self.breaks[row, last]) and self._died_out(
                             lane, a, lanes(&reached)[lane] != 0 or isfinite(lanes(&target)[lane])):
                         status = DONE
-                elif lanes(&width)[lane] < 1e-13 * a + 1e-60:
+                elif lanes(&width)[lane] < narrowest * a + 1e-60:
                     status = NOT_FINITE
-                if status < 0 and attempts > MOST_PANELS:
+                if status < 0 and (attempts > MOST_PANELS or lanes(&narrow)[lane] > patience):
                     status = TOO_LONG
                 if status >= 0:
                     self.outcome[point, 0], self.outcome[point, 2] = status, -1
