@@ -83,6 +83,7 @@ def test_no_name_is_offered_when_none_is_near():
         (lambda a: None, "the function failed"),
         (lambda a, t: a, "the function failed"),
         (lambda a: a + 1j, "the function failed"),
+        (ContactMatrix([[1]], [0]), "must be a parameter"),
         (None, "must be a number, an expression"),
         (True, "not bool"),
         ([1, 2], "not list"),

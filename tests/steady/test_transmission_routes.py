@@ -236,6 +236,10 @@ STEPS_AREA = 0.3 * 2.37 + 0.05 * 27.63 + 0.1 * 20
         (lambda a: 1.0 * (20.01 < a < 20.03), 0.02),
         (lambda a: sum(np.exp(-(((a - x) / 0.06) ** 2)) for x in (3.3, 17.2, 26.9, 44.4)), 0.24 * sqrt(pi)),
         (np.sqrt, 2 / 3 * 50**1.5),
+        ("1 + tanh((a - 25)/0.5)", 50),
+        ("1 - 1/(1 + exp(3*(a - 25)))", 25),
+        (lambda a: 1 + np.tanh((a - 25) / 0.5), 50),
+        (lambda a: a**8 * np.exp(-2 * a), gamma(9) / 2**9),
         ("sqrt(a)", 2 / 3 * 50**1.5),
         ("1/sqrt(a)", 2 * sqrt(50)),
         ("abs(sin(pi*a))", 100 / pi),
@@ -250,6 +254,13 @@ STEPS_AREA = 0.3 * 2.37 + 0.05 * 27.63 + 0.1 * 20
 def test_every_form_of_a_rate_gives_its_integral(beta, expected):
     flows = [Inflow("S", 1), Infection("S", "I", "beta*I"), Outflow("I", 1)]
     assert mk.r0(Model({"a": 50}, ["S(a)", "I"], ["I"], {"beta": beta}, flows)) == close(expected)
+
+
+def test_rounding_noise_in_the_foot_of_a_sigmoid_is_not_resolved():
+    flows = [Inflow("S", 1), Transition("S", "V", "(1 + tanh(a - 25))/10")]
+    state = mk.disease_free(Model({"a": 50}, ["S(a)", "V(a)"], flows=flows))
+    assert state["S"] == close(area(lambda a: (1 + exp(2 * a - 50)) ** -0.1, 0, 25, 50))
+    assert len(state._profiles["V"].edges) < 200
 
 
 def test_a_reservoir_fed_by_the_infected():

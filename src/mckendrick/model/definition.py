@@ -66,7 +66,7 @@ def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Para
             raise ModelError(f"{place} is {'NaN' if math.isnan(number) else 'infinite'}")
         return number
     if isinstance(value, str | Table) or callable(value):
-        return value  # type: ignore[return-value]
+        return value
     raise ModelError(
         f"{place} must be a number, an expression, a function of age, Bands, a Schedule or a ContactMatrix, "
         f"not {type(value).__name__}"
@@ -123,7 +123,10 @@ def checked_flows(flows: object, compartments: Collection[str], infected: Collec
             raise ModelError(f"{label(flow)}: source and target are the same")
         if isinstance(flow, Infection) and infected and flow.target not in infected:
             raise ModelError(f"{label(flow)}: an Infection must end in an infected compartment; list {flow.target}")
-        result.append(dataclasses.replace(flow, rate=checked_value(flow.rate, f"{label(flow)}: the rate")))
+        rate = checked_value(flow.rate, f"{label(flow)}: the rate")
+        if isinstance(rate, ContactMatrix):
+            raise ModelError(f"{label(flow)}: a ContactMatrix must be a parameter, used as contact(C, ...)")
+        result.append(dataclasses.replace(flow, rate=rate))
     return tuple(result)
 
 

@@ -56,7 +56,7 @@ class Text:
         def visit(x: ast.expr) -> Node:
             match x:
                 case ast.Constant(value=value) if type(value) in (int, float):
-                    if not abs(value) < 1.7e308:  # type: ignore[arg-type,operator]
+                    if not abs(value) < 1.7e308:  # type: ignore[arg-type]
                         raise self.error("this number is too large", x)
                     return constant(value)  # type: ignore[arg-type]
                 case ast.Name(id="pi"):

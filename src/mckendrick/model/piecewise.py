@@ -97,10 +97,7 @@ def fit(function: Callable[[Array], Array], end: float, place: str, known: Array
     `known` are ages that deserve an edge. On an unbounded clock the fit stops where the function overflows or
     can no longer be resolved, and is NaN from there on.
     """
-    if np.isfinite(end):
-        start = np.linspace(0, end, 129)
-    else:
-        start = np.append(0, 2 ** np.arange(-6, 40, 1 / 8))
+    start = np.linspace(0, end, 129) if np.isfinite(end) else np.append(0, 2 ** np.arange(-6, 40, 1 / 8))
     known = np.asarray(known, dtype=float)
     start = np.union1d(start, known[(known > 0) & (known < end)])
     edges, values = _bisect(function, start, np.isfinite(end), place)

@@ -32,7 +32,7 @@ def _negative(root: Node, known: Mapping[Node, Array], values: Array) -> Array:
     if not (values < 0).any():
         return values < 0
     size: dict[Node, Node] = {}
-    tables = {}
+    tables: dict[Node, Array] = {}
     for x in postorder([root], known.__contains__):
         terms = [] if x in known else [size[arg] for arg in x.args]
         if x.op in ("add", "sub", "neg"):
@@ -117,9 +117,9 @@ class RateCheck:
         wrong |= _negative(rate, known, result)
         if not rate.depends & (AGE | BANDED | STATE):
             wrong |= np.isinf(result)
-        wrong = wrong.all(axis=1)
-        rows = np.flatnonzero(wrong.any(axis=(1, 2, 3)))
-        return {int(row): self._describe(link, known, result, row, np.argwhere(wrong[row])[0]) for row in rows}
+        wrong = np.asarray(wrong.all(axis=1))
+        rows = np.flatnonzero(wrong.any(axis=(1, 2, 3))).tolist()
+        return {row: self._describe(link, known, result, row, np.argwhere(wrong[row])[0]) for row in rows}
 
     def _describe(self, link: Link, known: Mapping[Node, Array], result: Array, row: int, at: Array) -> str:
         value = result[row, 0, at[0], at[1], at[2]]

@@ -26,5 +26,5 @@ def ordered_blocks(names: Sequence[str], pairs: Pairs) -> list[list[str]]:
         if source in names and target in names:
             linked[names.index(source), names.index(target)] = True
     reach = closure(linked)
-    blocks = {tuple(np.flatnonzero(row)): None for row in reach & reach.T}
+    blocks = {tuple(np.flatnonzero(row).tolist()): None for row in reach & reach.T}
     return [[names[i] for i in block] for block in sorted(blocks, key=lambda block: reach[:, block[0]].sum())]

@@ -64,9 +64,23 @@ class _Branch:
         people = headcount(self.system, invasion.values[index])
         infected = 1e-7 * np.where(people > 0, people, 1)
         direction[:, plan.part(plan.infected, True).unknowns] = vector * infected[:, None]
-        self.origin = np.column_stack([v[index], 1 / r0])
+        at_rest = v[index]  # where the gain is a drive of its own, this has it at 0 and the invasion at 1
+        at_rest[:, plan.totals :] += (
+            (at_rest == 0)[:, plan.totals :] * invasion.values[index, plan.totals : plan.size] / r0[:, None]
+        )
+        self.origin = np.column_stack([at_rest, 1 / r0])
+        generation, self.rivals = invasion.generation[index], np.zeros(direction.shape, bool)
+        self.rivals[:, plan.part(plan.infected, True).unknowns] = np.einsum("pij,pji->pi", generation, generation) > 0
         self.z = np.where(self.origin == 0, np.nan_to_num(direction), self.origin)
         self.slope, self.load = 1.0 * (self.origin == 0), np.log(infected / r0)
+
+    def departure(self, index: Array, z: Array, slope: Array) -> Array:
+        """How far the branches are from their leading order in the load. It grows with the load while that is small.
+
+        An unknown may stay at zero, unless it can sustain itself: then it has a branch of its own, which this one misses.
+        """
+        order = np.where(z == 0, self.rivals[index], np.maximum(np.round(slope), 1))
+        return np.abs(slope - order * (self.origin[index] == 0)).max(axis=1)
 
     def correct(self, index: Array, z: Array, load: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Points on the branches near `z`, their slopes, and whether each was found."""
@@ -114,7 +128,7 @@ def _crossings(z0: Array, slope0: Array, z1: Array, slope1: Array, stride: Array
     """Which steps pass the gain 1, or nearly do, and at what share of their length."""
     start, end = np.log(z0[:, -1:]), np.log(z1[:, -1:])
     bends = [stride[:, None] * slope[:, -1:] - (end - start) for slope in (slope0, slope1)]
-    curve = sum(weight * basis for weight, basis in zip((start, end, *bends), _HERMITE, strict=True))
+    curve = np.hstack([start, end, *bends]) @ _HERMITE
     index, piece = np.nonzero((curve[:, :-1] < 0) != (curve[:, 1:] < 0))
     share = (piece + curve[index, piece] / (curve[index, piece] - curve[index, piece + 1])) / (len(_SHARES) - 1)
     turns = np.flatnonzero((slope0[:, -1] * slope1[:, -1] < 0) & (np.abs(curve).min(axis=1) < NEAR_MISS))
@@ -137,7 +151,7 @@ def follow_branch(background: Background, invasion: Invasion) -> tuple[States, A
         z0, slope0, h, begun = z[active], slope[active], stride[active], started[active]
         ahead = z0 * np.exp(np.clip(slope0 * h[:, None], -40, 40))
         z1, slope1, found = branch.correct(active, ahead, load[active] + h, ROUGH if turn else FINE)
-        departure = np.abs(slope1 - (origin[active] == 0)).max(axis=1)  # grows with the load while that is small
+        departure = branch.departure(active, z1, slope1)
         found &= begun | (departure < 0.01)
         step = np.flatnonzero(found & begun)
         index, share = _crossings(z0[step], slope0[step], z1[step], slope1[step], h[step])

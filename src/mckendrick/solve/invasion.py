@@ -58,7 +58,7 @@ def invade(background: Background, required: bool = True) -> Invasion:
             for state, gain in zip(states, (0.0, 1.0), strict=True)
         )
     sick = [i for i, owner in enumerate(plan.owner) if owner in plan.infected]
-    imported = (live.values[:, [*sick, plan.size]] > 0).any(axis=1)
+    imported = np.asarray((live.values[:, [*sick, plan.size]] > 0).any(axis=1))
     require_people(system, rows[~imported], live.values[~imported])
     passing = part.of(quiet.jacobian)
     scale = np.abs(np.diagonal(passing, axis1=1, axis2=2))
