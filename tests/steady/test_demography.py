@@ -119,6 +119,12 @@ def test_a_disease_that_holds_a_growing_population_in_check():
     assert dict(mk.equilibrium(model, {"S": 150, "I": 20})) == close({"S": 200, "I": 30})
 
 
+def test_a_disease_that_wipes_out_its_hosts_is_reported():
+    flows = [Inflow("S", "0.1*N/(1 + N)"), Infection("S", "I", "3*I/N"), *deaths("SI", 0.02), Outflow("I", 1)]
+    with pytest.raises(mk.SolverError, match="wipes out its hosts"):
+        mk.endemic(Model(None, ["S", "I"], ["I"], {"N": "S + I"}, flows))
+
+
 def test_population_growth_needs_births_in_proportion():
     with pytest.raises(mk.ModelError, match="proportional"):
         mk.population_growth(mk.models.seis())

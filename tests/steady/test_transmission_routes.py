@@ -271,6 +271,18 @@ def test_a_reservoir_fed_by_the_infected():
     assert dict(mk.endemic(model)) == close({"S": 50 * (1 - i), "I": i, "B": 2.5 * i})
 
 
+@pytest.mark.parametrize("call", [mk.r0, mk.growth_rate])
+def test_a_source_of_infection_must_be_listed_as_infected(call):
+    flows = [Inflow("S", 1), Infection("S", "E", "0.1*I"), Transition("E", "I", 1), *deaths("SI", 0.1)]
+    with pytest.raises(mk.ModelError, match="flow S -> E: infection comes from I, so list"):
+        call(Model(None, list("SEI"), ["E"], {}, flows))
+
+
+def test_a_power_of_the_infected_is_not_taken_for_another_source():
+    flows = [Inflow("S", 1), Infection("S", "I", "0.3*I**p/(S + I)"), *deaths("SI", 0.1)]
+    assert mk.r0(Model(None, ["S", "I"], ["I"], {"p": 1}, flows)) == close(3)
+
+
 def test_imported_cases_leave_an_endemic_state_but_no_r0():
     flows = [Inflow("S", 1), Infection("S", "I", "0.05*I + 0.01"), Outflow("S", 0.1), Outflow("I", 1)]
     model = Model(None, ["S", "I"], ["I"], {}, flows)

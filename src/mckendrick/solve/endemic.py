@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..errors import SolverError
 from ..kernels import compiled
 from .disease_free import Background, headcount
 from .invasion import Invasion, leading_vector
@@ -22,6 +23,10 @@ from .system import EXACT, FINE, ROUGH, System
 STRIDE = 1.4  # in the logarithm of the load
 NEAR_MISS = 0.03  # a turn of the gain this close to 1 is polished from both sides
 CHUNK = 2_000_000  # doubles in the linearisations of the scattered starts that are tried together
+NOT_FOUND = SolverError(
+    "the disease can invade, but no endemic state was found. There is none if the disease wipes out its hosts, or if "
+    "people pile up in a compartment that nobody leaves."
+)
 
 
 class States(NamedTuple):
@@ -77,7 +82,7 @@ class _Branch:
     def departure(self, index: Array, z: Array, slope: Array) -> Array:
         """How far the branches are from their leading order in the load. It grows with the load while that is small.
 
-        An unknown may stay at zero, unless it can sustain itself: then it has a branch of its own, which this one misses.
+        An unknown may stay at zero, unless it can sustain itself: then this branch misses one of its own.
         """
         order = np.where(z == 0, self.rivals[index], np.maximum(np.round(slope), 1))
         return np.abs(slope - order * (self.origin[index] == 0)).max(axis=1)

@@ -64,6 +64,16 @@ class Equilibrium(Mapping[str, float]):
             raise unknown("compartment", name, self._sizes)
         return self._sizes[name]
 
+    def get(self, name: str, default: Any = None) -> Any:
+        """A compartment's total, or `default` if the model has no such compartment.
+
+        Examples
+        --------
+        >>> mk.disease_free(mk.models.seis()).get("R", 0)
+        0
+        """
+        return self._sizes.get(name, default)
+
     def __contains__(self, name: object) -> bool:
         return name in self._sizes
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ModelError
 from ..kernels import compiled
+from ..plan.populations import unlisted_source
 from .batch import Batch
 from .disease_free import Background, require_people
 from .growth import eigenvalues
@@ -33,7 +34,15 @@ def require_infection(batch: Batch) -> None:
         raise ModelError("R0 needs infected compartments and new infections: list infected=, and add an Infection flow")
 
 
+def require_listed(batch: Batch, rows: Array) -> None:
+    """Transmission from a compartment that is not listed as infected would be left out of the linearisation."""
+    if found := unlisted_source(batch.equations):
+        names = " or ".join(found[1])
+        batch.fail(rows, ModelError(f"{found[0].label}: infection comes from {names}, so list that in infected="))
+
+
 def require_r0(background: Background, invasion: Invasion) -> None:
+    require_listed(background.system.batch, background.rows)
     fail, rows, r0 = background.system.batch.fail, background.rows, invasion.r0
     fail(rows[np.isinf(r0)], ModelError("R0 is not finite: some infected compartment has no way out"))
     fail(rows[np.isnan(r0)], ModelError("R0 does not exist: a rate has no finite derivative in the disease-free state"))

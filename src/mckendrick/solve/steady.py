@@ -12,9 +12,9 @@ from ..plan.populations import burns_out, by_open_links
 from ..plan.steady import steady_plan
 from .batch import Batch
 from .disease_free import Background, backgrounds, closed_error, require_autonomous, require_people
-from .endemic import States, follow_branch, joined, scatter
+from .endemic import NOT_FOUND, States, follow_branch, joined, scatter
 from .growth import growth_rates
-from .invasion import IMPORTED, Invasion, invade, require_infection, require_r0
+from .invasion import IMPORTED, Invasion, invade, require_infection, require_listed, require_r0
 from .newton import PROMISED
 from .profiles import Given, State
 from .spectrum import NOT_COUNTED, Spectrum
@@ -76,6 +76,7 @@ class Steady:
                 rows[(system.evaluate(rows, v).values[:, [*sick, self.plan.size]] > 0).any(axis=1)], IMPORTED
             )
             require_people(system, rows, evaluation.values)
+            require_listed(self.batch, rows)
             alive = self.batch.alive[rows]
             result[rows[alive]] = growth_rates(system, rows[alive], v[alive], self.plan.part(self.plan.infected))
         self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError("a rate has no finite derivative at this state"))
@@ -118,7 +119,7 @@ class Steady:
                 missed = np.setdiff1d(np.intersect1d(expected, doubtful), infected)
                 for some, links in by_open_links(plan.equations, self.batch.values, missed):
                     if not burns_out(plan.equations, links):
-                        self.batch.fail(some, SolverError("the disease can invade, but no endemic state was found"))
+                        self.batch.fail(some, NOT_FOUND)
         return joined(found)
 
     @cached_property
