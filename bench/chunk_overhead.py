@@ -1,6 +1,6 @@
 """What one chunk costs the process that coordinates a sweep, for each engine, with and without a store.
 
-    python bench/chunk_overhead.py [--chunks 300] [--points 1024] [ENGINE ...]
+    python bench/chunk_overhead.py [--chunks 200] [--points 1024] [ENGINE ...]
 
 The workers get the real task and return a result of the real size, but compute nothing. So the time per chunk is
 that of the coordinator and the transport, and its inverse is the most chunks a second that any number of workers
@@ -84,7 +84,7 @@ def measure(engine, opened, chunks, points):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("engines", nargs="*", metavar="ENGINE", default=ENGINES, help=", ".join(ENGINES))
-    parser.add_argument("--chunks", type=int, default=300)
+    parser.add_argument("--chunks", type=int, default=200)
     parser.add_argument("--points", type=int, default=1024, help="in a chunk")
     parser.add_argument("--launched", action="store_true", help="measure on ranks that run under mpi4py.futures")
     options = parser.parse_args()

@@ -23,7 +23,8 @@ def started(*command, stdout=subprocess.PIPE):
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell makes a background job ignore it
 
     pipes = {"stdin": subprocess.PIPE, "stdout": stdout, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=environment(), preexec_fn=as_in_a_terminal, **pipes) as process:
+    buffered = environment() | {"PYTHONUNBUFFERED": ""}
+    with subprocess.Popen(command, env=buffered, preexec_fn=as_in_a_terminal, **pipes) as process:
         try:
             yield process
         finally:

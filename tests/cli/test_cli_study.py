@@ -76,6 +76,7 @@ def test_a_start_may_be_bands_or_an_expression(run):
         ('output = ["r0"]', "sis.toml: unknown key in [study]: 'output'. Did you mean 'outputs'?"),
         ("grid.beta = [1]", "[study] needs outputs"),
         ("outputs = 3\ngrid.beta = [1]", "study.outputs: give a list of names"),
+        ('outputs = [["r0"]]\ngrid.beta = [1]', "unknown output"),
         ('outputs = ["R0"]\ngrid.beta = [1]', "Did you mean 'r0'?"),
         ('outputs = ["I"]\ngrid.beta = [1]', "trajectories need t"),
         (R0, "the file has none"),

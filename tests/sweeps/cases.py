@@ -110,4 +110,5 @@ def script(name):
 def environment():
     """For a process that imports this module, and whose MPI stays on loopback."""
     path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    return os.environ | LOOPBACK | {"PYTHONPATH": os.pathsep.join(path)}
+    cached = {"PYTHONDONTWRITEBYTECODE": ""}  # or each process compiles the whole package again
+    return os.environ | LOOPBACK | cached | {"PYTHONPATH": os.pathsep.join(path)}

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -130,8 +131,7 @@ def test_a_worker_of_another_version_is_refused(pool, monkeypatch):
 
 def test_a_broken_pool_is_an_error_that_keeps_the_finished_chunks(tmp_path, monkeypatch):
     with ProcessPoolExecutor(1, processes()) as executor:
-        worker = executor.submit(os.getpid).result()
-        after_chunks(3, lambda: os.kill(worker, signal.SIGKILL), monkeypatch)
+        after_chunks(3, lambda: executor.submit(signal.raise_signal, signal.SIGKILL).exception(PATIENCE), monkeypatch)
         with pytest.raises(mk.McKendrickError, match=r"executor failed \(BrokenProcessPool"):
             mk.sweep(**small_study(), executor=executor, store=tmp_path / "run.zarr", chunk_size=1)
     assert 3 <= mk.open_sweep(tmp_path / "run.zarr").counts()["ok"] <= 4
@@ -144,6 +144,7 @@ def test_mpi_ranks_give_the_bits_of_threads(tmp_path):
     assert (run.returncode, run.stdout) == (0, "the same bits on 2 workers\n"), run.stderr
 
 
+@mock.patch.dict(os.environ)  # Dask sets OMP_NUM_THREADS here, for its workers to inherit
 def test_a_dask_cluster_survives_a_killed_worker_and_serves_the_command_line(tmp_path, monkeypatch, capsys):
     from distributed import Client, LocalCluster
 

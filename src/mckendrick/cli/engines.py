@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ..errors import McKendrickError
@@ -25,13 +26,20 @@ def on_mpi(job: Job) -> None:
     if world.rank:
         for number in STOPS:  # a scheduler signals every rank, and rank 0 ends them all
             signal.signal(number, signal.SIG_IGN)
-    with require("mpi4py.futures", "mpi").MPICommExecutor(world) as executor:
-        try:
-            if executor is not None:
-                job(executor)
-        except Stopped as stop:  # an orderly end would wait for the chunks that are being computed
-            say(str(stop))
-            world.Abort(stop.status)
+    pool = require("mpi4py.futures", "mpi").MPICommExecutor(world)
+    with _aborting(world), pool as executor, _aborting(world):  # while the pool opens or closes, and while it works
+        if executor is not None:
+            job(executor)
+
+
+@contextmanager
+def _aborting(world: Any) -> Iterator[None]:
+    """End every rank after a signal. An orderly end would wait for the chunks that are being computed."""
+    try:
+        yield
+    except Stopped as stop:
+        say(str(stop))
+        world.Abort(stop.status)
 
 
 def on_dask(job: Job, address: str) -> None:

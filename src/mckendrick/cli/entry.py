@@ -46,9 +46,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error: out of memory. For a sweep, --store keeps the results on disk.")
         return FAILED
     except OSError as problem:  # files have messages of their own, which leaves standard output
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would flush it again at exit
+        _drop_unwritable_output()
         if isinstance(problem, BrokenPipeError):
             return PIPE_CLOSED
         say(f"error: {problem.filename or 'cannot write the output'}: {problem.strerror or problem}")
         return FAILED
     return 0
+
+
+def _drop_unwritable_output() -> None:
+    """Or else Python fails on it again at exit, with a message of its own."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -110,8 +110,13 @@ class Store:
         same = record.same_numbers(() if self.t is None else self.t, () if t is None else t)
         return None if same else "the times t differ"
 
-    def _name(self, label: str, index: int) -> str:
-        return ".".join(map(str, ("c", *self.blocks.place(index), *[0] * len(self._forms[label][0]))))
+    def _file(self, label: str, index: int) -> Path:
+        place = *self.blocks.place(index), *[0] * len(self._forms[label][0])
+        return self.path / label / _key(place)
+
+    def _encoded(self, label: str, index: int) -> bytes:
+        with explained(file := self._file(label, index), "read the store"):
+            return file.read_bytes()
 
     def scan(self) -> None:
         """Look for finished chunks, and for the drafts of processes that were killed."""
@@ -120,7 +125,7 @@ class Store:
             with explained(self.path / label, "read the store"):
                 names = set(os.listdir(self.path / label))
             places = np.ndindex(*self.blocks.counts, *[1] * len(shape))
-            files += np.fromiter(("c." + ".".join(map(str, place)) in names for place in places), bool, len(files))
+            files += np.fromiter((_key(place) in names for place in places), bool, len(files))
             self._stale += [self.path / label / name for name in names if drafted(name) in names]
         self.done = files == len(self._forms)
 
@@ -148,7 +153,7 @@ class Store:
         contents[STATUS] = VLenUTF8().encode(status)  # last, so that a reader who sees "ok" finds the values
         with explained(self.path, "write to the store", "Finished chunks are kept: run again to go on."):
             for label, content in contents.items():
-                target = self.path / label / self._name(label, index)
+                target = self._file(label, index)
                 try:
                     with replacing(target, "wb") as file:
                         file.write(Zstd(LEVEL, checksum=True).encode(content))
@@ -163,14 +168,13 @@ class Store:
         (shape, dtype), count = self._forms[label], len(self.blocks.span(index))
         if not self.done[index]:
             return np.array([PENDING] * count, object) if label == STATUS else np.full((count, *shape), np.nan, dtype)
-        file = self.path / label / self._name(label, index)
-        with explained(file, "read the store"):
-            data = file.read_bytes()
+        encoded = self._encoded(label, index)
         try:
-            data = Zstd().decode(data)
+            data = Zstd().decode(encoded)
             values = VLenUTF8().decode(data) if label == STATUS else np.frombuffer(data, dtype.newbyteorder("<"))
             return values.reshape(math.prod(self.blocks.shape), *shape)[:count]
         except (RuntimeError, ValueError, IndexError) as problem:
+            file = self._file(label, index)
             raise DataError(f"{file} is damaged ({problem}). Delete that file and run the sweep again.") from problem
 
     def read_all(self, label: str) -> Array:
@@ -187,10 +191,20 @@ class Store:
 
     def reasons(self, among: slice = slice(None)) -> Iterator[tuple[range, dict[int, str]]]:
         """The points of each finished chunk, and why some of them failed."""
-        for index in range(len(self.blocks))[among]:
-            if self.done[index]:
+        faultless = set()  # chunks in which nothing failed are the same bytes, which need decoding only once
+        for index in filter(self.done.__getitem__, range(len(self.blocks))[among]):
+            found = {}
+            if (encoded := self._encoded(STATUS, index)) not in faultless:
                 status = self.read(STATUS, index)
-                yield self.blocks.span(index), {int(row): status[row] for row in np.flatnonzero(status != OK)}
+                found = {int(row): status[row] for row in np.flatnonzero(status != OK)}
+                if not found:
+                    faultless.add(encoded)
+            yield self.blocks.span(index), found
+
+
+def _key(place: tuple[int, ...]) -> str:
+    """Zarr's name for a chunk."""
+    return ".".join(map(str, ("c", *place)))
 
 
 def _chunk_size(study: Study, points: int) -> int:
