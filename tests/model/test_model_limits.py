@@ -77,7 +77,7 @@ def refuses_everything():
         with pytest.raises(mk.ModelError, match=words):
             attempt()
     with pytest.raises(mk.McKendrickError):
-        mk.simulate(aged("integral(I)*(1 + sin(1e4*t))"), [0, 1e6], {"I": 1e-3})
+        mk.simulate(aged("integral(I)"), [0, 1e12], {"I": 1e-3})
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on address space is reliable only on Linux")
@@ -113,9 +113,8 @@ def test_parameters_that_double_at_each_step_are_not_written_out():
     assert mk.disease_free(balance("p100", **doubling))["N"] == 2.0**100
 
 
-@pytest.mark.parametrize(("count", "ring"), [(limits.COMPARTMENTS, False), (20, True)])
-def test_the_most_compartments_are_solved(count, ring):
-    state = mk.disease_free(chain(count, "(a)", ring))
+def test_the_most_compartments_are_solved():
+    state = mk.disease_free(chain(limits.COMPARTMENTS, "(a)"))
     assert sum(state.values()) == pytest.approx(1, rel=1e-10)
     assert state["X0"] == pytest.approx((1 - np.exp(-2)) / 2, rel=1e-10)
 

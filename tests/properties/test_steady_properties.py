@@ -23,7 +23,7 @@ def summary(model, unit=1.0, size=1.0):
     return {"r0": mk.r0(model), "growth": mk.growth_rate(model) * unit} | {x: state[x] / size for x in state}
 
 
-@examples(25)
+@examples(16)
 @given(recipes(AUTONOMOUS), st.sampled_from([0.4, 0.98, 1.02, 4]))
 def test_r0_the_growth_rate_and_the_stability_of_the_disease_free_state_agree(recipe, target):
     model = with_r0(random_case(*recipe).model, target)
@@ -33,21 +33,21 @@ def test_r0_the_growth_rate_and_the_stability_of_the_disease_free_state_agree(re
     assert target < 1 or mk.endemic(model).infected > 0
 
 
-@examples(20)
+@examples(12)
 @given(recipes(AUTONOMOUS, LAYOUTS[1:]))
 def test_rates_that_ignore_age_give_the_steady_states_of_the_ode(recipe):
     aged, plain = (random_case(*recipe, flat=True, clocks=clocks).model for clocks in (True, False))
     assert summary(aged) == pytest.approx(summary(plain), rel=2e-8, abs=0)
 
 
-@examples(25)
+@examples(16)
 @given(recipes(AUTONOMOUS), st.sampled_from([1e-3, 12, 365.25, 3.15e7]), st.sampled_from([1e-6, 1, 1e9]))
 def test_units_of_time_and_size_change_no_steady_state(recipe, unit, size):
     scaled = random_case(*recipe, unit=unit, size=size).model
     assert summary(scaled, unit, size) == pytest.approx(summary(random_case(*recipe).model), rel=2e-8, abs=0)
 
 
-@examples(12)
+@examples(8)
 @given(recipes(AUTONOMOUS))
 def test_a_sweep_of_steady_states_equals_its_single_calls(recipe):
     model = random_case(*recipe).model

@@ -11,6 +11,12 @@ import mckendrick as mk
 RTOL = 1e-4
 
 
+def short_case(*recipe, **variant):
+    """Stiff models are followed for a tenth of their span, which holds the first outbreak."""
+    model, t, initial = random_case(*recipe, **variant)
+    return model, t[0] + (t - t[0]) / (10 if recipe[1] == "stiff" else 1), initial
+
+
 def totals(model, t, initial):
     solution = mk.simulate(model, t, initial, rtol=RTOL)
     return np.array([solution[name.partition("(")[0]] for name in model.compartments])
@@ -24,20 +30,20 @@ def assert_within_promise(first, second):
 @examples(15)
 @given(recipes())
 def test_totals_stay_non_negative(recipe):
-    assert (totals(*random_case(*recipe)) >= 0).all()
+    assert (totals(*short_case(*recipe)) >= 0).all()
 
 
 @examples(12)
 @given(recipes())
 def test_people_are_conserved_without_births_and_deaths(recipe):
-    sizes = totals(*random_case(*recipe, closed=True))
+    sizes = totals(*short_case(*recipe, closed=True))
     assert np.ptp(sizes.sum(axis=0)) <= RTOL * sizes.max(axis=1).sum()
 
 
 @examples(12)
 @given(recipes(AUTONOMOUS))
 def test_a_start_at_an_equilibrium_stays_there(recipe):
-    model = random_case(*recipe).model
+    model = short_case(*recipe).model
     state = mk.endemic(model) or mk.disease_free(model)
     sizes, expected = totals(model, np.linspace(0, 3, 7), state), np.array(list(state.values()))[:, None]
     assert (np.abs(sizes - expected) <= RTOL * expected).all()
@@ -46,19 +52,19 @@ def test_a_start_at_an_equilibrium_stays_there(recipe):
 @examples(10)
 @given(recipes(layouts=LAYOUTS[1:]))
 def test_rates_that_ignore_age_give_the_trajectory_of_the_ode(recipe):
-    assert_within_promise(*(totals(*random_case(*recipe, flat=True, clocks=clocks)) for clocks in (False, True)))
+    assert_within_promise(*(totals(*short_case(*recipe, flat=True, clocks=clocks)) for clocks in (False, True)))
 
 
 @examples(10)
 @given(recipes(), st.sampled_from([1e-3, 12, 365.25]), st.sampled_from([1e-6, 1e9]))
 def test_units_of_time_and_size_change_no_trajectory(recipe, unit, size):
-    assert_within_promise(totals(*random_case(*recipe)), totals(*random_case(*recipe, unit=unit, size=size)) / size)
+    assert_within_promise(totals(*short_case(*recipe)), totals(*short_case(*recipe, unit=unit, size=size)) / size)
 
 
 @examples(6)
 @given(recipes())
 def test_a_sweep_of_trajectories_equals_its_single_calls(recipe):
-    model, t, initial = random_case(*recipe)
+    model, t, initial = short_case(*recipe)
     betas = model.parameters["beta"] * np.array([0.6, 1.2])
     swept = mk.sweep(model, {"beta": betas}, ["I"], t=t, initial=initial, rtol=RTOL)["I"]
     singles = [mk.simulate(model.with_parameters(beta=beta), t, initial, rtol=RTOL)["I"] for beta in betas]

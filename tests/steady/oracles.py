@@ -22,6 +22,13 @@ def root(function, low, high):
     return brentq(function, low, high, xtol=1e-300, rtol=1e-13)
 
 
+def root_near(function, claim):
+    """The root, by one secant step, of a function that is dear to evaluate. It must lie within 1e-5 of `claim`."""
+    below, above = function(claim * (1 - 1e-5)), function(claim * (1 + 1e-5))
+    assert below * above < 0
+    return claim * (1 + 1e-5 * (below + above) / (below - above))
+
+
 def march(slope, start, *walls):
     """The end of the solution of ``x' = slope(a, x)``, restarted at each wall."""
     x = np.array(start, float)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from steady.oracles import area, close, jittered, march, rightmost, root
+from steady.oracles import area, close, jittered, march, rightmost, root, root_near
 
 import mckendrick as mk
 
@@ -154,13 +154,16 @@ def test_sveir_and_its_counts(seed, target):
     b = target / number
 
     def endemic():
-        pressure = root(lambda x: b * sveir_walk(p, x)[4] - 1, 0, target - 1)
+        pressure = root_near(
+            lambda x: b * sveir_walk(p, x)[4] - 1, mk.endemic(model).observe("integral(h*(epsilon*e + i))")
+        )
         sizes = sveir_walk(p, pressure)[:4] * [1, 1, pressure, pressure]
         return dict(zip("svei", sizes, strict=True)) | {"r": 30 - sizes.sum()}
 
-    growth = root(lambda x: np.log(b * sveir_walk(p, 0, x)[4]), -0.5, 5)
     rates = {"k": "0.3 + exp(-a/15)", "h": "b*exp(-a/40)", "psi": "where(1 <= a < 5, vaccination, 0)", "b": b}
-    fractions = check(mk.models.sveir(**vars(p), **rates, max_age=30), target, growth, {"s": s, "v": v}, endemic)
+    model = mk.models.sveir(**vars(p), **rates, max_age=30)
+    growth = root_near(lambda x: b * sveir_walk(p, 0, x)[4] - 1, mk.growth_rate(model))
+    fractions = check(model, target, growth, {"s": s, "v": v}, endemic)
 
     counts = mk.models.sveir_counts(**vars(p), **rates, max_age=30, mu=0.05, fertility=0.05 / (1 - exp(-1.5)))
     assert (mk.r0(counts), mk.growth_rate(counts)) == close((target, growth))

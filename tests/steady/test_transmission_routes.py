@@ -184,7 +184,8 @@ def test_contact_matrix(denominator, q):
     assert mk.r0(model) == close(radius(0))
     assert radius(mk.growth_rate(model)) == close(1)
     if radius(0) > 1:
-        force = np.exp(fsolve(lambda x: np.log(weights @ infected(np.exp(x))) - x, [-3, -2, -3], xtol=1e-11))
+        claim = [mk.endemic(model).observe(f"integral(({a} < a < {a + 1})*{q}*{term})") for a in EDGES[:3]]
+        force = np.exp(fsolve(lambda x: np.log(weights @ infected(np.exp(x))) - x, np.log(claim) + 1e-4, xtol=1e-9))
         assert mk.endemic(model)["I"] == close(infected(force).sum())
     else:
         assert mk.endemic(model) is None

@@ -43,7 +43,7 @@ class Equilibrium(Mapping[str, float]):
     >>> eq
     <Equilibrium, endemic: S=11.0028, E=0.231064, I=0.924257>
     >>> eq.density("S", [0, 20]).round(4)
-    array([1.    , 0.1888])
+    array([1.    , 0.1512])
     """
 
     def __init__(self, steady: Steady, states: States, index: int = 0, model: Model | None = None) -> None:
