@@ -28,6 +28,7 @@ cdef class Cells(Workspace):
     cdef int count, pending
     cdef Py_ssize_t stride
     cdef double *data  # [phase, stride]
+    cdef char *ready  # by phase
     cdef double *tabulated  # the parameters that `data` is for
     cdef double *ages  # then as many copies of the ceiling on death rates
     cdef double *shares  # [node, (its cell, the cell below, the cell above, among the ages inside)]
@@ -40,14 +41,15 @@ cdef class Cells(Workspace):
         self.phases, self.cuts, self.jumps = grid.phases, grid.cuts, grid.jumps
         self.width, self.end, self.count = grid.width, grid.end, grid.count
         self.data = self.doubles(self.stride * self.phases.shape[0])
+        self.ready = <char *> self.doubles(self.phases.shape[0] // 8 + 1)
         self.tabulated = self.doubles(self.columns.shape[0] + 1)
         self.ages = self.doubles(7 * BATCH)
         self.shares, self.cells = self.ages + 2 * BATCH, <int *> (self.ages + 6 * BATCH)
         fill(<vec *> (self.ages + BATCH), splat(grid.ceiling), BATCH // LANES)
         self.runner.read_from(1, <vec *> self.ages, BATCH // LANES)
 
-    cdef int prepare(self, const double *values) except -1 nogil:
-        """Fill the tables for these parameters, unless they already hold them."""
+    cdef void prepare(self, const double *values) noexcept nogil:
+        """Discard the tables, unless they are for these parameters."""
         cdef int i, last = self.columns.shape[0]
         cdef bint current = self.tabulated[last] != 0
         for i in range(last):
@@ -55,12 +57,17 @@ cdef class Cells(Workspace):
             self.tabulated[i] = values[self.columns[i]]
         if not current:
             self.runner.run_with(0, values)
-            memset(self.data, 0, self.stride * self.phases.shape[0] * sizeof(double))
-            for i in range(self.phases.shape[0]):
-                self._tabulate(self.phases[i], self.data + i * self.stride)
-                self.spend(20.0 * self.stride)
+            memset(self.ready, 0, self.phases.shape[0])
         self.tabulated[last] = 1
-        return 0
+
+    cdef inline const double *at_phase(self, int phase) noexcept nogil:
+        """The tables of one phase. They are made on first use, since a point may leave out most phases."""
+        cdef double *data = self.data + phase * self.stride
+        if not self.ready[phase]:
+            memset(data, 0, self.stride * sizeof(double))
+            self._tabulate(self.phases[phase], data)
+            self.ready[phase] = True
+        return data
 
     cdef void _tabulate(self, double phase, double *data) noexcept nogil:
         cdef int j, i, below, stop, cut = 0

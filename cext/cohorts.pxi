@@ -3,154 +3,280 @@
 # The trapezoid rule is kept in the form Z = X + q*A*X, where X are the cohort totals and 2*q the coming step.
 # One pass solves (1 - q*A) X = Z at the new time, sums the integrals, and writes the next Z to a second buffer, one
 # place further on if a new cohort begins. A repeated pass therefore starts from the same Z, and nothing is ever moved.
+# plan/passes.py divides a pass between the rows of rows.h and a register program.
+#
+# The stepper follows several points at once. The numbers of each are in one lane, and its cohorts in one track.
+
+cdef extern from "rows.h" nogil:
+    ctypedef struct Row:
+        int losses, gains, sums
+        vec *x
+    ctypedef struct Term:
+        int tabulated
+        intptr_t offset
+        double *number
+        const vec *source
+    ctypedef struct Sweep:
+        const vec *spreads
+        const vec *tables
+        const vec *z
+        vec *next
+        intptr_t spacing, count
+        double reach
+        int lane
+    void advance_rows(const Row *, int, const Term *, const Sweep *)
 
 cdef enum:
     PASS_SETUP, PASS_SCALARS, PASS_COHORTS
 
 cdef enum:
-    STEP, RECORDING_STEP, RESTART  # the programs; a restart takes X as given
+    STEP, RECORDING_STEP, RESTART  # kinds of pass; a restart takes X as given
 
 cdef enum:
     BLOCK = 8  # groups of vectors that run through the whole program together, so that temporaries stay in cache
     QUANTUM = GROUP * LANES
 
+cdef struct Shared:  # the stepper's vectors
+    vec *values  # the parameters
+    vec *scalars  # q, the reach of the next Z, the drives
+    vec *integrals
+
+cdef struct Progress:  # of the point in one lane
+    Py_ssize_t index  # -1 if the lane is idle
+    Py_ssize_t node
+    int kind, passes  # of the passes at this node, and how many there have been
+    int stride  # to the next node
+    double coming  # half of the step to it
+    double work
+
+cdef struct Track:
+    double *now
+    double *next
+    void *cells  # Cells; points with the same tables have the same
+    int occupied  # cohorts that hold anyone
+
+
+@cython.final
+cdef class Pass(Workspace):
+    cdef Runner runner
+    cdef Row *rows
+    cdef Term *terms
+    cdef const int[::1] dots  # the slot of each plain integral that the program forms
+    cdef int count, gathers  # of rows, which may be none; of integrands that the program writes for gathering
+
+    def __init__(self, plan, Cohorts cohorts):
+        cdef const int[:, ::1] rows = plan.rows, terms = plan.terms
+        cdef int i, spreads = cohorts.spreads.shape[0]
+        cdef Term *term
+        self.runner, self.dots = Runner(plan.program, BLOCK * GROUP), plan.dots
+        self.count, self.gathers = len(rows), plan.gathers
+        self.rows = <Row *> self.doubles(self.count * sizeof(Row) // 8 + 1)
+        self.terms = <Term *> self.doubles(len(terms) * sizeof(Term) // 8 + 1)
+        for i in range(self.count):
+            self.rows[i].losses, self.rows[i].gains, self.rows[i].sums = rows[i, 0], rows[i, 1], rows[i, 2]
+            if rows[i, 3]:
+                self.rows[i].x = <vec *> (cohorts.state + i * cohorts.spacing)
+        for i in range(len(terms)):
+            term = self.terms + i
+            term.tabulated, term.offset = terms[i, 0] >= spreads, cohorts.offset(terms[i, 0]) // LANES
+            term.source = self.rows[terms[i, 2]].x
+            if terms[i, 3] < 0:
+                term.number = lanes(cohorts.scalars.output(PASS_SCALARS, terms[i, 1]))
+            else:
+                term.number = lanes(cohorts.shared.integrals + terms[i, 3])
+
 
 @cython.final
 cdef class Cohorts(Workspace):
-    cdef Cells cells
-    cdef Runner step, recording_step, restart
-    cdef int n, count
+    cdef Shared shared
+    cdef Track *tracks
+    cdef Cells layout  # of the tables, which is the same in all tracks
+    cdef Runner scalars  # gives the births, then the scalars of the rows
+    cdef Pass step, recording_step, restart
+    cdef int n, count, inhabited
     cdef int last  # the open cohort of an unbounded clock, which nobody outgrows; else -1
     cdef Py_ssize_t spacing
     cdef const int[:, ::1] spreads  # table, first drive: an array that is the sum of the bands' windows times drives
     cdef const int[:, ::1] gathers  # table, first slot: the integral of an array over each band's window
-    cdef const int[::1] dots  # the slot of each plain integral
     cdef const int[::1] phase
     cdef const unsigned char[::1] shifts
     cdef const double[:, ::1] initial
-    cdef double *now
-    cdef double *next
+    cdef double *state  # X, as far as the rows keep it
     cdef double *arrays  # the spreads, then the integrands to gather
-    cdef double *youngest  # Z of the youngest cohort, before the births at the new time
-    cdef double *births
+    cdef vec *youngest  # Z of the youngest cohort, before the births at the new time
     cdef Cohorts following
 
-    def __init__(self, plan, grid, initial, Cohorts following):
-        self.cells = Cells(plan, grid)
-        self.step, self.recording_step, self.restart = [Runner(x, BLOCK * GROUP) for x in plan.passes]
-        self.spreads, self.gathers, self.dots = plan.spreads, plan.gathers, plan.dots
-        self.phase, self.shifts, self.initial, self.following = grid.phase, grid.shifts, initial, following
+    cdef int build(self, plan, grid, initial, int tracks, bint same_tables) except -1:
+        cdef Cells cells
+        cdef int lane
+        self.scalars, self.spreads, self.gathers = Runner(plan.scalars, 1), plan.spreads, plan.gathers
+        self.scalars.read_from(PASS_SETUP, self.shared.values, 1)
+        self.scalars.read_from(PASS_SCALARS, self.shared.scalars, 1)
+        self.phase, self.shifts, self.initial = grid.phase, grid.shifts, initial
         self.n, self.count, self.last = len(initial), grid.count, grid.last
         self.spacing = self.count + 24  # room for the shift; also keeps the arrays out of each other's cache sets
-        self.now = self.doubles(self.spacing * (2 * self.n + len(plan.spreads) + len(plan.gathers)) + 2 * self.n)
-        self.next = self.now + self.spacing * self.n
-        self.arrays = self.next + self.spacing * self.n
-        self.youngest = self.arrays + self.spacing * (self.spreads.shape[0] + self.gathers.shape[0])
-        self.births = self.youngest + self.n
+        self.state = self.doubles(self.spacing * self.n)
+        self.arrays = self.doubles(self.spacing * (len(plan.spreads) + len(plan.gathers)))
+        self.youngest = self.vectors(self.n)
+        self.tracks = <Track *> self.doubles(tracks * sizeof(Track) // 8 + 1)
+        self.layout = Cells(plan, grid)
+        for lane in range(tracks):
+            cells = self.layout if same_tables or lane == 0 else Cells(plan, grid)
+            self.kept.append(cells)
+            self.tracks[lane].cells = <void *> cells
+            self.tracks[lane].now = self.doubles(2 * self.spacing * self.n)
+            self.tracks[lane].next = self.tracks[lane].now + self.spacing * self.n
+        self.step, self.recording_step, self.restart = [Pass(x, self) for x in plan.passes]
+        # A program reads X of all cohorts. Rows alone stop at the oldest that holds anyone.
+        self.inhabited = np.flatnonzero(initial.any(axis=0)).max(initial=0) + 1
+        if self.recording_step.runner.sections[PASS_COHORTS].output_count:
+            self.inhabited = self.count
+        return 0
 
-    cdef int begin(self, const double *values) except -1 nogil:
+    cdef void begin(self, int lane, const double *values) noexcept nogil:
+        cdef Track *track = self.tracks + lane
         cdef int i
-        self.cells.prepare(values)
-        self.step.run_with(PASS_SETUP, values)
-        self.recording_step.run_with(PASS_SETUP, values)
-        self.restart.run_with(PASS_SETUP, values)
+        (<Cells> track.cells).prepare(values)
+        self.scalars.run(PASS_SETUP, 1)
+        track.occupied = self.inhabited
+        memset(min(track.now, track.next), 0, 2 * self.n * self.spacing * sizeof(double))
         for i in range(self.n):
-            memcpy(self.now + i * self.spacing, &self.initial[i, 0], self.count * sizeof(double))
-            self.youngest[i] = self.initial[i, 0]
-        return 0 if self.following is None else self.following.begin(values)
-
-    cdef void attempt(self, Py_ssize_t node, int kind, const double *scalars, double *integrals) noexcept nogil:
-        """One pass over this clock and the following ones. `scalars` are q, the reach of the next Z, and the drives."""
-        if kind == STEP:
-            self._pass(self.step, node, scalars, integrals)
-        elif kind == RECORDING_STEP:
-            self._pass(self.recording_step, node, scalars, integrals)
-        else:
-            self._pass(self.restart, node, scalars, integrals)
+            memcpy(track.now + i * self.spacing, &self.initial[i, 0], self.count * sizeof(double))
+            lanes(self.youngest + i)[lane] = self.initial[i, 0]
         if self.following is not None:
-            self.following.attempt(node, kind, scalars, integrals)
+            self.following.begin(lane, values)
 
-    cdef void advance(self, Py_ssize_t node, double q) noexcept nogil:
+    cdef void attempt(self, Progress *points, int tracks) noexcept nogil:
+        """One pass for each point in progress, over this clock and the following ones."""
+        cdef const double *tables
+        cdef Track *track
+        cdef Progress *point
+        cdef vec *first
+        cdef vec births
+        cdef int i, lane
+        self.scalars.run(PASS_SCALARS, 1)
+        for i in range(self.n):
+            births = self.youngest[i] + self.shared.scalars[0] * self.scalars.output(PASS_SCALARS, i)[0]
+            for lane in range(tracks):
+                first = <vec *> (self.tracks[lane].now + i * self.spacing)
+                first[0] = with_lane(first[0], 0, lanes(&births)[lane])
+        for lane in range(tracks):
+            point, track = points + lane, self.tracks + lane
+            if point.index < 0:
+                continue
+            tables = (<Cells> track.cells).at_phase(self.phase[point.node])
+            for i in range(self.spreads.shape[0]):
+                self._spread(self.spreads[i, 0], tables, lanes(self.shared.scalars + 2 + self.spreads[i, 1]) + lane,
+                             self.arrays + i * self.spacing)
+            point.work += self._pass(
+                <void *> self.step if point.kind == STEP else
+                <void *> self.recording_step if point.kind == RECORDING_STEP else <void *> self.restart,
+                lane, self.shifts[point.node], tables)
+        if self.following is not None:
+            self.following.attempt(points, tracks)
+
+    cdef inline void advance(self, int lane, Py_ssize_t node, double q) noexcept nogil:
         """Accept the last pass. `q` is half of the coming step."""
-        cdef int i
-        cdef double *oldest
-        self.now, self.next = self.next, self.now
+        cdef Track *track = self.tracks + lane
+        cdef int i, shift = self.shifts[node]
+        cdef double *cohorts
+        track.now, track.next = track.next, track.now
+        track.occupied = min(track.occupied + shift, self.count)
         for i in range(self.n):
-            if self.last >= 0 and self.shifts[node]:
-                oldest = self.now + i * self.spacing + self.last
-                oldest[0], oldest[1] = oldest[0] + oldest[1], 0
-            self.youngest[i] = (0 if self.shifts[node] else self.now[i * self.spacing]) + q * self.births[i]
+            cohorts = track.now + i * self.spacing
+            if self.last >= 0 and shift:
+                cohorts[self.last], cohorts[self.last + 1] = cohorts[self.last] + cohorts[self.last + 1], 0
+            lanes(self.youngest + i)[lane] = (
+                (0 if shift else cohorts[0]) + q * lanes(self.scalars.output(PASS_SCALARS, i))[lane])
         if self.following is not None:
-            self.following.advance(node, q)
+            self.following.advance(lane, node, q)
 
-    cdef void _pass(self, Runner runner, Py_ssize_t node, const double *scalars, double *integrals) noexcept nogil:
-        cdef const double *tables = self.cells.data + self.phase[node] * self.cells.stride
-        cdef Section *section = &runner.sections[PASS_COHORTS]
-        cdef int n = self.n, spreads = self.spreads.shape[0], i, k, first = 0
-        cdef int dots = runner.sums, gathers = section.output_count - n - dots
+    cdef inline Py_ssize_t offset(self, int array) noexcept nogil:
+        """Where an array begins among the spreads, which are numbered first, or among the tables."""
+        cdef int spreads = self.spreads.shape[0]
+        return array * self.spacing if array < spreads else self.layout.tables[array - spreads, 2]
+
+    cdef inline Py_ssize_t _pass(self, void *plan, int lane, int shift, const double *tables) noexcept nogil:
+        """Returns the number of cohorts, times compartments, that it updated."""
+        cdef Track *track = self.tracks + lane
+        cdef Sweep sweep
+        sweep.count = (track.occupied + QUANTUM - 1) // QUANTUM * GROUP
+        if (<Pass> plan).count:
+            sweep.spreads, sweep.tables, sweep.z = <vec *> self.arrays, <vec *> tables, <vec *> track.now
+            sweep.next, sweep.spacing = <vec *> (track.next + shift), self.spacing // LANES
+            sweep.lane, sweep.reach = lane, lanes(self.shared.scalars + 1)[lane]
+            advance_rows((<Pass> plan).rows, (<Pass> plan).count, (<Pass> plan).terms, &sweep)
+        if (<Pass> plan).runner.sections[PASS_COHORTS].output_count:
+            self._run_program(<Pass> plan, lane, shift, tables)
+        return self.n * sweep.count * LANES
+
+    cdef void _run_program(self, Pass plan, int lane, int shift, const double *tables) noexcept nogil:
+        """After rows it reads X and forms integrands. Without rows it reads Z, and writes the next Z first."""
+        cdef Section *section = &plan.runner.sections[PASS_COHORTS]
+        cdef Register *registers = plan.runner.registers
+        cdef int written = 0 if plan.count else self.n, spreads = self.spreads.shape[0], i, k, first = 0
+        cdef const double *people = self.state if plan.count else self.tracks[lane].now
+        cdef double *ahead = self.tracks[lane].next + shift
+        cdef double *gathered = self.arrays + spreads * self.spacing
         cdef const double *at
         cdef vec *sums
-        runner.run_with(PASS_SCALARS, scalars)
-        for i in range(n):
-            self.births[i] = runner.number(PASS_SCALARS, i)
-            self.now[i * self.spacing] = self.youngest[i] + scalars[0] * self.births[i]
-        for i in range(spreads):
-            self._spread(self.spreads[i, 0], tables, scalars + 2 + self.spreads[i, 1], self.arrays + i * self.spacing)
-        for i in range(dots):
-            fill(runner.output(PASS_COHORTS, n + gathers + i), splat(0), GROUP)
+        plan.runner.run_with_lane(PASS_SETUP, self.shared.values, lane)
+        plan.runner.run_with_lane(PASS_SCALARS, self.shared.scalars, lane)
+        for i in range(plan.dots.shape[0]):
+            fill(plan.runner.output(PASS_COHORTS, written + plan.gathers + i), splat(0), GROUP)
         while first < self.count:
             for i in range(section.input_count):
                 k = section.inputs[2 * i]
-                if k < n:
-                    at = self.now + k * self.spacing
-                elif k < n + spreads:
-                    at = self.arrays + (k - n) * self.spacing
+                if k < self.n:
+                    at = people + k * self.spacing
                 else:
-                    at = tables + self.cells.tables[k - n - spreads, 2]
-                runner.registers[section.inputs[2 * i + 1]].at = <vec *> (at + first)
-            for i in range(n):
-                runner.registers[section.outputs[i]].at = <vec *> (self.next + i * self.spacing + self.shifts[node] + first)
-            for i in range(gathers):
-                runner.registers[section.outputs[n + i]].at = <vec *> (self.arrays + (spreads + i) * self.spacing + first)
-            runner.run(PASS_COHORTS, min(BLOCK, (self.count - first) // QUANTUM))
+                    at = (<const double *> self.arrays if k < self.n + spreads else tables) + self.offset(k - self.n)
+                registers[section.inputs[2 * i + 1]].at = <vec *> (at + first)
+            for i in range(written):
+                registers[section.outputs[i]].at = <vec *> (ahead + i * self.spacing + first)
+            for i in range(plan.gathers):
+                registers[section.outputs[written + i]].at = <vec *> (gathered + i * self.spacing + first)
+            plan.runner.run(PASS_COHORTS, min(BLOCK, (self.count - first) // QUANTUM))
             first += BLOCK * QUANTUM
-        for i in range(dots):
-            sums = runner.output(PASS_COHORTS, n + gathers + i)
-            integrals[self.dots[i]] = vsum((sums[0] + sums[1]) + (sums[2] + sums[3]))
-        for i in range(gathers):
-            self._gather(self.gathers[i, 0], tables, self.arrays + (spreads + i) * self.spacing,
-                         integrals + self.gathers[i, 1])
+        for i in range(plan.dots.shape[0]):
+            sums = plan.runner.output(PASS_COHORTS, written + plan.gathers + i)
+            lanes(self.shared.integrals + plan.dots[i])[lane] = vsum((sums[0] + sums[1]) + (sums[2] + sums[3]))
+        for i in range(plan.gathers):
+            self._gather(self.gathers[i, 0], tables, gathered + i * self.spacing,
+                         lanes(self.shared.integrals + self.gathers[i, 1]) + lane)
 
-    # Windows begin and end on whole vectors.
+    # Windows begin and end on whole vectors. The numbers of neighbouring bands are a vector apart.
 
     cdef void _spread(self, int table, const double *tables, const double *drives, double *out) noexcept nogil:
-        cdef const int *partition = &self.cells.partitions[self.cells.tables[table, 1], 0]
+        cdef const int *partition = &self.layout.partitions[self.layout.tables[table, 1], 0]
         cdef const int *window
         cdef const vec *weights
         cdef vec *cells
+        cdef double drive
         cdef int band, j, shared, filled = 0
         for band in range(partition[1]):
-            window = &self.cells.windows[partition[0] + band, 0]
-            weights, cells = <vec *> (tables + self.cells.tables[table, 2] + window[2]), <vec *> (out + window[0])
+            window = &self.layout.windows[partition[0] + band, 0]
+            weights, cells = <vec *> (tables + self.layout.tables[table, 2] + window[2]), <vec *> (out + window[0])
+            drive = drives[band * LANES]
             shared = min(filled - window[0], window[1]) // LANES
             for j in range(shared):
-                cells[j] = cells[j] + drives[band] * weights[j]
+                cells[j] = cells[j] + drive * weights[j]
             for j in range(shared, window[1] // LANES):
-                cells[j] = drives[band] * weights[j]
+                cells[j] = drive * weights[j]
             filled = max(filled, window[0] + window[1])
 
     cdef void _gather(self, int table, const double *tables, const double *values, double *out) noexcept nogil:
-        cdef const int *partition = &self.cells.partitions[self.cells.tables[table, 1], 0]
+        cdef const int *partition = &self.layout.partitions[self.layout.tables[table, 1], 0]
         cdef const int *window
         cdef const vec *weights
         cdef const vec *cells
         cdef vec even, odd
         cdef int band, j, count
         for band in range(partition[1]):
-            window = &self.cells.windows[partition[0] + band, 0]
-            weights, cells = <vec *> (tables + self.cells.tables[table, 2] + window[2]), <vec *> (values + window[0])
+            window = &self.layout.windows[partition[0] + band, 0]
+            weights, cells = <vec *> (tables + self.layout.tables[table, 2] + window[2]), <vec *> (values + window[0])
             count = window[1] // LANES
             even, odd = splat(0), weights[count - 1] * cells[count - 1] if count % 2 else splat(0)
             for j in range(0, count - 1, 2):
                 even, odd = even + weights[j] * cells[j], odd + weights[j + 1] * cells[j + 1]
-            out[band] = vsum(even + odd)
+            out[band * LANES] = vsum(even + odd)

@@ -35,7 +35,6 @@ cdef class Runner(Workspace):
     cdef Section sections[MOST_SECTIONS]
     cdef int copies  # vectors in a uniform register
     cdef int length
-    cdef int sums  # how many of the last outputs add up along the block
 
     def __init__(self, program, int depth):
         cdef const int[::1] words = program.words
@@ -44,7 +43,6 @@ cdef class Runner(Workspace):
         cdef int i, count = program.registers, uniform = program.uniform, constants = program.constants
         cdef const int *base = &words[0]
         self.kept.append(program)
-        self.sums = program.sums
         self.copies = min(depth, GROUP)
         self.registers = <Register *> self.doubles(2 * count)
         cdef vec *memory = self.vectors(<Py_ssize_t> uniform * self.copies + <Py_ssize_t> (count - uniform) * depth)
@@ -83,6 +81,14 @@ cdef class Runner(Workspace):
         cdef int i
         for i in range(self.sections[section].input_count):
             fill(self.registers[inputs[2 * i + 1]].at, splat(values[inputs[2 * i]]), self.copies)
+        self.run(section, 1)
+
+    cdef inline void run_with_lane(self, int section, const vec *values, int lane) noexcept nogil:
+        """The same, for inputs that are one lane of `values`."""
+        cdef const int *inputs = self.sections[section].inputs
+        cdef int i
+        for i in range(self.sections[section].input_count):
+            fill(self.registers[inputs[2 * i + 1]].at, splat(lanes(values + inputs[2 * i])[lane]), self.copies)
         self.run(section, 1)
 
     cdef inline void load_rows(self, int section, const double *rows, Py_ssize_t width, int count,

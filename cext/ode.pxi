@@ -1,8 +1,11 @@
 # Models without a clock: one point in each lane, each with its own time and step size.
 #
-# The explicit method is any Runge-Kutta pair with two error estimates, combined as in DOP853. The implicit one
-# extrapolates the linearly implicit Euler method. Errors are relative to each component, however small, because the
-# time of the next outbreak depends on the depth of the trough.
+# The explicit method is a Runge-Kutta pair with an even number of stages and two error estimates, combined as in
+# DOP853. The implicit one extrapolates the linearly implicit Euler method. Errors are relative to each component,
+# however small, because the time of the next outbreak depends on the depth of the trough.
+
+cdef extern from * nogil:
+    int lowest_bit "__builtin_ctz"(unsigned)
 
 cdef enum:
     ODE_SETUP, ODE_RATES, ODE_JACOBIAN
@@ -10,12 +13,32 @@ cdef enum:
 cdef enum:
     SPAN = GROUP * LANES
     COLUMNS = 6  # of the extrapolation table
+    MOST_STAGES = 16
+
+cdef enum:  # methods; solve/runge_kutta.py has the same list
+    WATCHFUL, IMPLICIT, EXPLICIT  # the first is explicit, but stops if the equations are stiff
+
+
+cdef inline void combine(const double *weights, Py_ssize_t stages, int rows, unsigned needed, const vec *k,
+                         Py_ssize_t spacing, vec *sums) noexcept nogil:
+    """For each of a few `rows` of weights, the weighted sum of one group of the stages whose bits are `needed`."""
+    cdef Py_ssize_t row, g, j
+    for g in range(rows * GROUP):
+        sums[g] = splat(0)
+    while needed:
+        j = lowest_bit(needed)
+        needed &= needed - 1
+        for row in range(rows):
+            for g in range(GROUP):
+                sums[row * GROUP + g] = sums[row * GROUP + g] + weights[row * stages + j] * k[j * spacing + g]
 
 
 @cython.final
 cdef class Ode(Workspace):
     cdef Runner runner
     cdef int n, stages
+    cdef int groups  # vectors that hold points
+    cdef unsigned needed[MOST_STAGES]  # the earlier stages that each pair of stages, and the result, use
     cdef const double[:, ::1] tableau  # rows: A, then b and the two error weights, then c
     cdef const int[:, ::1] pattern  # of the Jacobian
     cdef vec *y  # [component, GROUP], as are the next five
@@ -34,6 +57,9 @@ cdef class Ode(Workspace):
     def __init__(self, program, pattern, tableau, int n, poll):
         self.runner, self.pattern, self.tableau, self.poll = Runner(program, GROUP), pattern, tableau, poll
         self.n, self.stages = n, tableau.shape[1]
+        for s in range(0, self.stages + 1, 2):
+            rows = tableau[s : s + (2 if s < self.stages else 3), :s]
+            self.needed[s // 2] = sum([1 << int(j) for j in np.flatnonzero(rows.any(axis=0))])
         self.y = self.vectors(GROUP * (n * (4 + max(self.stages, COLUMNS + 2)) + 6) + n)
         self.new, self.floor, self.point = self.y + GROUP * n, self.y + 2 * GROUP * n, self.y + 3 * GROUP * n
         self.t = self.point + GROUP * (n + 1)
@@ -49,47 +75,49 @@ cdef class Ode(Workspace):
         self.runner.write_to(ODE_RATES, out, GROUP)
         self.runner.run(ODE_RATES, 1)
 
-    cdef inline void _combine(self, int row, int count, int i, vec *out) noexcept nogil:
-        """h times the sum over the first `count` stages of component i, with the weights in `row`."""
-        cdef vec a = splat(0), b = splat(0), c = splat(0), d = splat(0)
-        cdef const vec *k = self.k + i * GROUP
-        cdef const double *weights = &self.tableau[row, 0]
-        cdef int j
-        for j in range(count):
-            if weights[j] != 0:
-                a, b, c, d = a + weights[j] * k[0], b + weights[j] * k[1], c + weights[j] * k[2], d + weights[j] * k[3]
-            k += self.n * GROUP
-        out[0], out[1], out[2], out[3] = a * self.h[0], b * self.h[1], c * self.h[2], d * self.h[3]
-
     cdef inline vec _scale(self, int at) noexcept nogil:
         return vreciprocal(vmax(vabs(self.y[at]), vabs(self.new[at])) + self.floor[at])
 
     cdef void _explicit(self) noexcept nogil:
-        cdef vec change[GROUP]
-        cdef vec high[GROUP]
-        cdef vec low[GROUP]
-        cdef vec rough[GROUP]
+        """Stages go in pairs, and the three final sums together, so that fewer earlier stages are loaded."""
+        cdef vec sums[3 * GROUP]
+        cdef vec h[GROUP]
+        cdef vec squares[2 * GROUP]
+        cdef const double *tableau = &self.tableau[0, 0]
+        cdef const double *fractions = &self.tableau[self.stages + 3, 0]
+        cdef vec *y = self.y
+        cdef vec *new = self.new
+        cdef vec *point = self.point + GROUP
+        cdef vec *k = self.k
         cdef vec scale
-        cdef int s, i, g
-        for s in range(self.stages):
-            for i in range(self.n):
-                self._combine(s, s, i, change)
-                for g in range(GROUP):
-                    self.point[(i + 1) * GROUP + g] = self.y[i * GROUP + g] + change[g]
-            self._rates(self.tableau[self.stages + 3, s], self.k + s * self.n * GROUP)
-        clear(self.error, GROUP)
-        clear(rough, GROUP)
-        for i in range(self.n):
-            self._combine(self.stages, self.stages, i, change)
-            self._combine(self.stages + 1, self.stages, i, high)
-            self._combine(self.stages + 2, self.stages, i, low)
-            for g in range(GROUP):
-                self.new[i * GROUP + g] = self.y[i * GROUP + g] + change[g]
-                scale = self._scale(i * GROUP + g)
-                self.error[g] = self.error[g] + (high[g] * scale) * (high[g] * scale)
-                rough[g] = rough[g] + (low[g] * scale) * (low[g] * scale)
+        cdef Py_ssize_t s, component, i, g, stages = self.stages, size = self.n * GROUP
+        cdef double weight
         for g in range(GROUP):
-            self.error[g] = self.error[g] / vsqrt(self.error[g] + 0.01 * rough[g] + TINY)
+            h[g] = self.h[g]
+            squares[g] = squares[GROUP + g] = splat(0)
+        for s in range(0, stages, 2):
+            for component in range(self.n):
+                i = component * GROUP
+                combine(tableau + s * stages, stages, 2, self.needed[s // 2], k + i, size, sums)
+                for g in range(GROUP):
+                    point[i + g], new[i + g] = y[i + g] + h[g] * sums[g], sums[GROUP + g]
+            self._rates(fractions[s], k + s * size)
+            weight = tableau[(s + 1) * stages + s]
+            for component in range(self.n):
+                i = component * GROUP
+                for g in range(GROUP):
+                    point[i + g] = y[i + g] + h[g] * (new[i + g] + weight * k[s * size + i + g])
+            self._rates(fractions[s + 1], k + (s + 1) * size)
+        for component in range(self.n):
+            i = component * GROUP
+            combine(tableau + stages * stages, stages, 3, self.needed[stages // 2], k + i, size, sums)
+            for g in range(GROUP):
+                new[i + g] = y[i + g] + h[g] * sums[g]
+                scale = h[g] * self._scale(i + g)
+                squares[g] = squares[g] + (sums[GROUP + g] * scale) * (sums[GROUP + g] * scale)
+                squares[GROUP + g] = squares[GROUP + g] + (sums[2 * GROUP + g] * scale) * (sums[2 * GROUP + g] * scale)
+        for g in range(GROUP):
+            self.error[g] = squares[g] / vsqrt(squares[g] + 0.01 * squares[GROUP + g] + TINY)
 
     cdef void _linearise(self, vec *rates) noexcept nogil:
         memcpy(self.point + GROUP, self.y, self.n * GROUP * sizeof(vec))
@@ -105,7 +133,7 @@ cdef class Ode(Workspace):
         cdef vec small
         self._linearise(first)
         for row in range(COLUMNS):
-            for g in range(GROUP):
+            for g in range(self.groups):
                 matrix, small = self.matrix + g * n * n, self.h[g] / splat(row + 2)
                 clear(matrix, n * n)
                 for e in range(self.pattern.shape[0]):
@@ -120,7 +148,7 @@ cdef class Ode(Workspace):
                     for i in range(size):
                         self.point[GROUP + i] = self.y[i] + entry[i]
                     self._rates(step / (row + 2.0), rates)
-                for g in range(GROUP):
+                for g in range(self.groups):
                     for i in range(n):
                         self.column[i] = (rates if step else first)[i * GROUP + g] * self.h[g] * (1 / (row + 2.0))
                     solve(self.matrix + g * n * n, NULL, self.column, NULL, n)
@@ -136,25 +164,26 @@ cdef class Ode(Workspace):
             self.error[i % GROUP] = vmax(self.error[i % GROUP], vabs(self.k[i] - self.k[size + i]) * self._scale(i))
 
     def run(self, const double[:, ::1] values, const double[:, ::1] start, const double[::1] stops,
-            const Py_ssize_t[::1] slots, double tolerance, int fewest, bint implicit, long most_steps,
+            const Py_ssize_t[::1] slots, double tolerance, int fewest, int method, const long[::1] most_steps,
             double[:, :, ::1] out):
         """Integrate each row from ``stops[0]``, with at least `fewest` steps between stops.
 
         The state at stop i replaces ``out[point, :, slots[i]]`` unless that slot is negative. Returns each point's
-        status and step count, and its time reached and largest change of `out` relative to a component's peak.
+        status and step count, and its time reached and largest change of `out` relative to a component's peak. For a
+        stiff point the last is instead the number of steps that the explicit method would take.
         """
         cdef Py_ssize_t first = 0, points = values.shape[0]
         outcome, figures = np.zeros((points, 2), np.intc), np.zeros((points, 2))
         cdef int[:, ::1] status = outcome
         cdef double[:, ::1] figure = figures
         cdef double[:, :, ::1] seen = np.empty((SPAN, self.n, 2))
-        if implicit and self.matrix == NULL:
+        if method == IMPLICIT and self.matrix == NULL:
             self.matrix = self.vectors(GROUP * self.n * self.n)
         cdef unsigned mode = flush_subnormals()
         try:
             with nogil:
                 while first < points:
-                    self._integrate(values, start, first, stops, slots, tolerance, fewest, implicit, most_steps, out,
+                    self._integrate(values, start, first, stops, slots, tolerance, fewest, method, most_steps, out,
                                     status, figure, seen)
                     first += SPAN
         finally:
@@ -163,7 +192,7 @@ cdef class Ode(Workspace):
 
     cdef int _integrate(self, const double[:, ::1] values, const double[:, ::1] start, Py_ssize_t first,
                         const double[::1] stops, const Py_ssize_t[::1] slots, double tolerance, int fewest,
-                        bint implicit, long most_steps, double[:, :, ::1] out, int[:, ::1] status,
+                        int method, const long[::1] most_steps, double[:, :, ::1] out, int[:, ::1] status,
                         double[:, ::1] figure, double[:, :, ::1] seen) except -1 nogil:
         cdef int count = min(SPAN, values.shape[0] - first), running = count, lane, i, g, ended
         cdef int stop[SPAN]
@@ -176,6 +205,11 @@ cdef class Ode(Workspace):
         cdef double value, size, span = stops[stops.shape[0] - 1] - stops[0]
         cdef Py_ssize_t point
         cdef long steps = 0
+        cdef bint checking
+        cdef double *results
+        cdef double *peaks
+        cdef vec due[GROUP]  # the lanes that have reached a stop, or whose steps are too short
+        self.groups = (count + LANES - 1) // LANES
         self.runner.load_rows(ODE_SETUP, row_of(values, first), values.shape[1], count, SPAN)
         self.runner.run(ODE_SETUP, 1)
         memset(&seen[0, 0, 0], 0, SPAN * self.n * 2 * sizeof(double))
@@ -195,18 +229,23 @@ cdef class Ode(Workspace):
         fill(good, splat(1), GROUP)
         clear(longest, GROUP)
         while True:
-            if not implicit and steps % 512 == 511:
+            checking = steps % 512 == 511
+            if checking and method == WATCHFUL:
                 self._linearise(self.k)
+            for g in range(GROUP):
+                due[g] = good[g] * reached[g] + vless(trial[g], 2e-16 * vabs(self.t[g]) + 1e-60 * span)
             for lane in range(count):
-                if stop[lane] < 0:
+                if not (checking or lanes(due)[lane] > 0) or stop[lane] < 0:
                     continue
                 point, ended, value = first + lane, -1, lanes(self.t)[lane]
                 if lanes(good)[lane] and lanes(reached)[lane]:
-                    for i in range(self.n if slots[stop[lane]] >= 0 else 0):
-                        value = lanes(self.y + i * GROUP)[lane]
-                        seen[lane, i, 0] = max(seen[lane, i, 0], fabs(value))
-                        seen[lane, i, 1] = max(seen[lane, i, 1], fabs(value - out[point, i, slots[stop[lane]]]))
-                        out[point, i, slots[stop[lane]]] = value
+                    if slots[stop[lane]] >= 0:
+                        results, peaks = &out[point, 0, slots[stop[lane]]], &seen[lane, 0, 0]
+                        for i in range(self.n):
+                            value = lanes(self.y + i * GROUP)[lane]
+                            peaks[2 * i] = max(peaks[2 * i], fabs(value))
+                            peaks[2 * i + 1] = max(peaks[2 * i + 1], fabs(value - results[i * out.shape[2]]))
+                            results[i * out.shape[2]] = value
                     value = stops[stop[lane]]
                     stop[lane] += 1
                     if stop[lane] == stops.shape[0]:
@@ -216,11 +255,11 @@ cdef class Ode(Workspace):
                         lanes(target)[lane] = stops[stop[lane]]
                         lanes(self.earliest)[lane], lanes(self.latest)[lane] = value + size, stops[stop[lane]] - size
                         lanes(longest)[lane] = (stops[stop[lane]] - value) / fewest
-                elif lanes(trial)[lane] < 2e-16 * fabs(value) + 1e-60 * span:
+                elif lanes(due)[lane] > 0:
                     ended = DIVERGED if isfinite(lanes(self.error)[lane]) else NOT_FINITE
-                elif steps >= most_steps:
+                elif steps >= most_steps[point]:
                     ended = TOO_LONG
-                elif not implicit and steps % 512 == 511 and stops[0] + span - value > 4000 * lanes(trial)[lane]:
+                elif method == WATCHFUL and stops[0] + span - value > 4000 * lanes(trial)[lane]:
                     for i in range(self.pattern.shape[0]):
                         if self.pattern[i, 0] == self.pattern[i, 1]:
                             if lanes(self.runner.output(ODE_JACOBIAN, i))[lane] * lanes(trial)[lane] < -1:
@@ -229,17 +268,19 @@ cdef class Ode(Workspace):
                     status[point, 0], status[point, 1], figure[point, 0] = ended, steps, value
                     for i in range(self.n):
                         figure[point, 1] = max(figure[point, 1], seen[lane, i, 1] / (seen[lane, i, 0] + TINY))
+                    if ended == STIFF:
+                        figure[point, 1] = span / lanes(trial)[lane]
                     stop[lane], lanes(longest)[lane] = -1, 0
                     running -= 1
             if not running:
                 return 0
             steps += 1
-            self.spend(200.0 * (self.runner.length + 10 * self.n) + implicit * 20.0 * self.n * self.n * self.n)
+            self.spend(200.0 * (self.runner.length + 10 * self.n) + (method == IMPLICIT) * 20.0 * self.n * self.n * self.n)
             for g in range(GROUP):
                 left, change = target[g] - self.t[g], vmin(trial[g], longest[g])
                 reached[g] = vless(left, 1.05 * change)
                 self.h[g] = vwhere(reached[g], left, vmin(change, 0.5 * left))
-            if implicit:
+            if method == IMPLICIT:
                 self._implicit()
             else:
                 self._explicit()
@@ -252,7 +293,7 @@ cdef class Ode(Workspace):
                     self.floor[i * GROUP + g] = vwhere(
                         vless(self.floor[i * GROUP + g], vabs(left)), splat(TINY), self.floor[i * GROUP + g])
                 self.t[g] = vwhere(good[g], vwhere(reached[g], target[g], self.t[g] + self.h[g]), self.t[g])
-                change = splat(0.85) / root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30)))
+                change = 0.8 * vreciprocal(root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30))))
                 change = self.h[g] * vmin(vmax(change, splat(0.15)), splat(5))
                 trial[g] = vwhere(good[g] * vless(self.h[g], trial[g]), vmax(change, vmin(trial[g], 2 * change)), change)
                 trial[g] = vwhere(good[g] * reached[g], vmax(trial[g], splat(1e-9 * span)), trial[g])

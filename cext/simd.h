@@ -26,8 +26,27 @@ typedef uint64_t ubits __attribute__((vector_size(8 * LANES), aligned(8)));
 MK_INLINE vec splat(double x) { return x - (vec){0}; }
 MK_INLINE vec pick(bits mask, vec x, vec y) { return (vec)((mask & (bits)x) | (~mask & (bits)y)); }
 MK_INLINE vec truth(bits mask) { return (vec)(mask & (bits)splat(1)); }
-MK_INLINE vec vwhere(vec test, vec x, vec y) { return pick((bits)(test != 0), x, y); }
+MK_INLINE vec vwhere(vec test, vec x, vec y) {
+#if LANES == 8
+    return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(test, splat(0), _CMP_NEQ_UQ), y, x);
+#else
+    return pick((bits)(test != 0), x, y);
+#endif
+}
 MK_INLINE vec vless(vec x, vec y) { return truth((bits)(x < y)); }
+MK_INLINE vec if_less(vec x, vec y, vec yes, vec no) {
+#if LANES == 8
+    return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), no, yes);
+#else
+    return pick((bits)(x < y), yes, no);
+#endif
+}
+/* Storing one lane would stall the next load of the whole vector until every earlier store had reached the cache. */
+MK_INLINE vec with_lane(vec x, int lane, double value) {
+    bits index;
+    EACH_LANE index[l] = l;
+    return pick((bits)(index == lane), splat(value), x);
+}
 MK_INLINE vec vequal(vec x, vec y) { return truth((bits)(x == y)); }
 MK_INLINE vec vabs(vec x) { return (vec)((bits)x & INT64_MAX); }
 /* Both pass NaN on from either side, so that a failure is never masked. */

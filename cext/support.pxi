@@ -14,6 +14,8 @@ cdef extern from "simd.h" nogil:
     vec splat(double)
     vec vwhere(vec, vec, vec)
     vec vless(vec, vec)
+    vec if_less(vec, vec, vec, vec)
+    vec with_lane(vec, int, double)
     vec vequal(vec, vec)
     vec vabs(vec)
     vec vmax(vec, vec)

@@ -18,7 +18,7 @@ from .. import limits
 from ..arrays import Array
 from ..kernels import compiled
 from ..model.piecewise import Piecewise
-from .motion import CohortPlan
+from .passes import CohortPlan
 from .program import rows
 
 SLACK = 1e-9  # of a step: closer than this to the lattice is on it
@@ -68,6 +68,7 @@ class Layout(NamedTuple):
     ends: Sequence[float]
     horizon: float  # the rates stay smooth from the last output until this time
     soonest: float  # the time from the start to the first output after it
+    deadliest: float = 0.0  # the highest rate of leaving a density at any age that a newborn can reach
 
     def scheme(self, step: float, widths: Sequence[float], cuts: Sequence[float]) -> Scheme:
         """Steps no longer than `step`, and cohorts no wider than `widths` unless the steps are.
@@ -110,7 +111,9 @@ class Grid:
             end = (self.last + 2) * self.width
         self.end = end
         # Under the trapezoid rule a rate r >> 1/step empties a cohort only at the rate 4/(r*step**2).
-        self.ceiling = max(layout.soonest / step * 4 / E_FOLDINGS / step, E_FOLDINGS / layout.soonest)
+        # The ceiling rises with each level, so that any harm it does shows in the estimate of the error.
+        emptying = E_FOLDINGS / layout.soonest
+        self.ceiling = max(4 / (emptying * step**2), emptying * math.sqrt(mesh.level), layout.deadliest)
         self.count = _padded(end / self.width + 3, QUANTUM)
         turn = np.mod(position, ratio)
         phases, phase = np.unique(np.where(turn == 0, ratio, turn), return_inverse=True)
@@ -160,8 +163,8 @@ def demands(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPl
     for plan, ratio, end in zip(plans, scheme.ratios, scheme.ends, strict=True):
         cohorts = end / (scheme.step * ratio) * level
         phases = min(ratio, steps) + 1 + (0 if scheme.aligned else 2 * level * len(layout.time_jumps))
-        work += steps * cohorts * len(plan.clock.names)
-        memory += cohorts * (phases * len(plan.kinds) + 4 * len(plan.clock.names))
+        work += steps * cohorts * len(plan.names)
+        memory += cohorts * (phases * len(plan.kinds) + 4 * len(plan.names))
     return steps, work, memory
 
 
@@ -174,7 +177,7 @@ class Mesh:
     """The nodes in time of one level, as cext/stepper.pxi takes them. A jump is two nodes at one time."""
 
     def __init__(self, layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> None:
-        self.step, self.start = scheme.step / level, float(layout.times[0])
+        self.level, self.step, self.start = level, scheme.step / level, float(layout.times[0])
         self.walls = np.unique(self._positions(np.concatenate([layout.times[[0, -1]], layout.time_jumps])))
         if self.walls[-1] % 1 and self.walls[-1] - self.walls[-2] >= 2 * level:
             # A last step of another length would leave an irregular error, so run on and interpolate.
@@ -190,6 +193,7 @@ class Mesh:
             self.times += side * hair
         self.grids = [Grid(plan, layout, scheme, index, self) for index, plan in enumerate(plans)]
         self._plan_outputs(self._positions(layout.times))
+        self._plan_blocks(level * min(scheme.ratios))
 
     def _positions(self, times: Array) -> Array:
         position = (times - self.start) / self.step
@@ -203,7 +207,9 @@ class Mesh:
         inner = low[short, None] + (high - low)[short, None] * np.arange(1, 2 * level) / (2 * level)
         inner = np.where(np.abs(inner - np.round(inner)) < 1e-6, np.round(inner), inner)
         segment = np.minimum(np.searchsorted(self.walls, lattice, side="right"), len(low)) - 1
-        nodes = np.unique(np.concatenate([lattice[~short[segment] | (lattice % ratio == 0)], inner.ravel(), self.walls]))
+        nodes = np.unique(
+            np.concatenate([lattice[~short[segment] | (lattice % ratio == 0)], inner.ravel(), self.walls])
+        )
         steps = np.diff(nodes)
         # After a sliver of a step, the next Z is formed anew: extending it would magnify rounding errors.
         twice = np.union1d(self.walls[1:-1], nodes[1:-1][steps[1:] > 20 * steps[:-1]])
@@ -235,6 +241,16 @@ class Mesh:
             needed[self.stencil] = True
         self.records = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.intc)
         self.recorded, self.outputs = int(needed.sum()), self.records[node]
+
+    def _plan_blocks(self, length: int) -> None:
+        """Blocks of `length` steps. One is `free` if no wall or record lies inside, so that nodes may be left out."""
+        block, offset = np.divmod(self.position, length)
+        block = block.astype(np.intc)
+        inner = np.bincount(block, offset != 0) == length - 1
+        pinned = (offset != 0) & ((self.records >= 0) | (offset % 1 != 0) | (self.halves[1:] == 0))
+        self.free = inner & (np.bincount(block, pinned) == 0)
+        self.free[-1] = False
+        self.blocks = np.where(self.free[block], block, np.intc(-1))
 
     def at_outputs(self, recorded: Array) -> Array:
         """Values at the output times, from those at the recorded nodes on the last axis."""

@@ -9,17 +9,16 @@ import numpy as np
 
 from ..arrays import Array, equal_rows
 from ..errors import SolverError
-from ..kernels import Status, compiled, poll
 from ..model.expression import Node, T, evaluate
-from ..plan.mesh import Layout, Mesh, Scheme, demands, within_limits
-from ..plan.motion import MotionPlan
-from .batch import Batch
+from ..plan.mesh import Layout, Scheme, demands, within_limits
 from .extrapolation import Tableau, distance, levels, peaks
-from .profiles import Profiles
+from .marching import Run
 from .runge_kutta import out_of_reach
 from .sizing import first_sizes
 
-RESOLVED = 0.15  # two pilot runs that agree this well have caught the dynamics
+SMOOTH = 0.3  # a pilot run has caught the dynamics if the errors of its steps add up to less than this
+RESOLVED = 0.15  # or if it agrees this well with the one before
+SUBSTEPS = 4  # in the width of a cohort, in a first pilot run whose steps can be lengthened afterwards
 STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
 ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
 
@@ -32,29 +31,17 @@ class Recipe(NamedTuple):
     levels: list[int]
 
 
-class Run:
-    """Points that start from the same densities and have their jumps in the same places."""
+class Trial(NamedTuple):
+    """A scheme for some points, with the strides of each, and their records on the levels that have been run."""
 
-    def __init__(self, plan: MotionPlan, batch: Batch, totals: Array, profiles: Profiles, rtol: float) -> None:
-        self.plan, self.batch, self.totals, self.profiles, self.rtol = plan, batch, totals, profiles, rtol
-        self.work = np.zeros(len(batch))  # passes over one cohort of one compartment
-        self.stopped = np.full(len(batch), np.nan)  # when the last run failed, if it did
+    scheme: Scheme
+    rows: Array
+    strides: Array | None
+    known: dict[int, Array]
 
-    def level(self, layout: Layout, scheme: Scheme, level: int, rows: Array) -> Array:
-        """The records on one mesh; NaN for points at which it is too coarse to solve."""
-        plan, mesh = self.plan, Mesh(layout, scheme, level, self.plan.clocks)
-        initial = [
-            grid.populate([self.profiles.get(name) for name in clock.clock.names])
-            for clock, grid in zip(plan.clocks, mesh.grids, strict=True)
-        ]
-        # Tighter on finer meshes, so that what the iteration leaves shows up in the estimate of the error.
-        stepper = compiled.Stepper(plan, mesh, initial, max(self.rtol * 1e-2 / (level + 4), 1e-14), poll)
-        out = np.empty((len(rows), plan.records, mesh.recorded))
-        status, reached, passes = stepper.run(self.batch.values[rows], self.totals[rows], out)
-        out[status != Status.DONE] = np.nan
-        self.stopped[rows] = np.where(status != Status.DONE, reached, np.nan)
-        self.work[rows] += passes * sum(x.size for x in initial)
-        return mesh.at_outputs(out)
+    def only(self, index: Array) -> Trial:
+        strides = None if self.strides is None else self.strides[index]
+        return Trial(self.scheme, self.rows[index], strides, {level: x[index] for level, x in self.known.items()})
 
 
 class Controller:
@@ -73,8 +60,8 @@ class Controller:
             layout = self._layout(group[:1])
             sizes = first_sizes(self.plan, self.batch.values[group], self.run.profiles, layout, self.rtol)
             for index in equal_rows(sizes):
-                step, *rest = sizes[index[0]].tolist()
-                self._pilot(layout, group[index], step, rest[::3], rest[1::3], rest[2::3])
+                step, deadliest, *rest = sizes[index[0]].tolist()
+                self._pilot(layout._replace(deadliest=deadliest), group[index], step, rest[::3], rest[1::3], rest[2::3])
 
     def _layout(self, row: Array) -> Layout:
         equations, values = self.batch.equations, self.batch.values[row]
@@ -101,61 +88,71 @@ class Controller:
         self, layout: Layout, rows: Array, step: float, widths: list[float], cuts: list[float], exact: list[float]
     ) -> None:
         """Halve the time step, and the cohorts only as far as `widths`, until the dynamics are caught."""
-        coarse, before, stuck = None, np.empty(0), np.zeros(len(rows), int)
-        counted, span = slice(len(self.floors)), self.times[-1] - self.times[0]
+        coarse, stuck, span = None, np.zeros(len(rows), int), self.times[-1] - self.times[0]
+        graded = layout.scheme(min(step, *widths), widths, cuts)
+        if graded.regular and step <= 2 * SUBSTEPS * min(widths):
+            step = graded.step * min(1, min(graded.ratios) / SUBSTEPS)
         while rows.size:
             scheme, step = layout.scheme(step, widths, cuts), step / 2
-            if coarse is not None and scheme.step > 0.75 * coarse.step:
+            if coarse is not None and scheme.step > 0.75 * coarse.scheme.step:
                 continue
             if not within_limits(layout, scheme, 3, self.plan.clocks):
                 self._give_up(rows, "the solution changes too fast for the length of the span")
                 return
             stopped = self.run.stopped[rows]
-            result = self.run.level(layout, scheme, 1, rows)
+            result, roughness, strides = self.run.survey(layout, scheme, rows)
+            fine = Trial(scheme, rows, strides if min(scheme.ratios) > 1 else None, {1: result})
             stuck = np.where(np.abs(self.run.stopped[rows] - stopped) < 1e-2 * (stopped - self.times[0]), stuck + 1, 0)
             done = (stuck >= 5) & (span / scheme.step > 20_000)
             self._give_up(rows[done], "")
             if coarse is not None:
-                scale = peaks(result[:, counted], self.floors)
-                resolved = distance(result[:, counted], before[:, counted], scale) < RESOLVED
-                known = {1: before[resolved]}
-                if scheme[1:] == coarse[1:] and 2 * scheme.step == coarse.step:
-                    known[2] = result[resolved]
-                for index, wider, far_enough in self._cut(layout, coarse, rows[resolved], known[1], exact):
-                    results = {k: x[index] for k, x in known.items()} if wider is coarse else {1: far_enough}
-                    self._refine(layout, wider, rows[resolved][index], results)
+                resolved = self._distance(result, coarse.known[1]) < RESOLVED
+                if scheme[1:] == coarse.scheme[1:] and 2 * scheme.step == coarse.scheme.step and fine.strides is None:
+                    coarse.known[2] = result
+                self._finish(layout, coarse.only(resolved), exact)
                 done |= resolved
-            rows, coarse, before, stuck = rows[~done], scheme, result[~done], stuck[~done]
+            smooth = ~done & (roughness < SMOOTH) & np.isnan(self.run.stopped[rows])
+            self._finish(layout, fine.only(smooth), exact)
+            done |= smooth
+            rows, coarse, stuck = rows[~done], fine.only(~done), stuck[~done]
 
-    def _cut(
-        self, layout: Layout, scheme: Scheme, rows: Array, result: Array, exact: list[float]
-    ) -> Iterator[tuple[Array, Scheme, Array]]:
+    def _distance(self, result: Array, other: Array) -> Array:
+        counted = slice(len(self.floors))
+        return distance(result[:, counted], other[:, counted], peaks(result[:, counted], self.floors))
+
+    def _finish(self, layout: Layout, pilot: Trial, exact: list[float]) -> None:
+        if pilot.rows.size and pilot.strides is not None:
+            pilot = pilot._replace(known={1: self.run.level(layout, pilot.scheme, 1, pilot.rows, pilot.strides)})
+        for trial in self._cut(layout, pilot, exact):
+            self._refine(layout, trial)
+
+    def _cut(self, layout: Layout, trial: Trial, exact: list[float]) -> Iterator[Trial]:
         """Double the cuts of the unbounded clocks until that changes nothing."""
-        index, counted = np.arange(len(rows)), slice(len(self.floors))
-        while index.size:
-            ends = tuple(2 * end if end < most else end for end, most in zip(scheme.ends, exact, strict=True))
-            if ends == scheme.ends:
-                yield index, scheme, result
+        while trial.rows.size:
+            ends = tuple(2 * end if end < most else end for end, most in zip(trial.scheme.ends, exact, strict=True))
+            if ends == trial.scheme.ends:
+                yield trial
                 return
-            wider = scheme._replace(ends=ends)
+            wider = trial.scheme._replace(ends=ends)
             if not within_limits(layout, wider, 3, self.plan.clocks):
-                self._give_up(rows[index], "people stay too long on an unbounded clock")
+                self._give_up(trial.rows, "people stay too long on an unbounded clock")
                 return
-            again = self.run.level(layout, wider, 1, rows[index])
-            scale = peaks(again[:, counted], self.floors)
-            same = distance(again[:, counted], result[:, counted], scale) < 0.02 * self.rtol
+            again = self.run.level(layout, wider, 1, trial.rows, trial.strides)
+            same = self._distance(again, trial.known[1]) < 0.02 * self.rtol
             if same.any():
-                yield index[same], scheme, result[same]
-            index, scheme, result = index[~same], wider, again[~same]
+                yield trial.only(same)
+            trial = trial._replace(scheme=wider, known={1: again}).only(~same)
 
-    def _refine(self, layout: Layout, scheme: Scheme, rows: Array, known: dict[int, Array]) -> None:
-        """Extrapolate over ever finer levels of `scheme`, of which some may be `known`."""
-        tableau = Tableau(self.floors, scheme.regular and not self.plan.form.time_jumps.hidden)
-        idle, history = np.zeros(len(rows), int), np.full((len(rows), 3), np.inf)
-        for level in levels():
+    def _refine(self, layout: Layout, trial: Trial) -> None:
+        """Extrapolate over ever finer levels of a scheme."""
+        scheme, regular = trial.scheme, trial.scheme.regular and not self.plan.form.time_jumps.hidden
+        tableau = Tableau(self.floors, regular)
+        idle, history = np.zeros(len(trial.rows), int), np.full((len(trial.rows), 3), np.inf)
+        for level in levels(regular):
+            _, rows, strides, known = trial
             if not within_limits(layout, scheme, level, self.plan.clocks):
                 break
-            result = known[level] if level in known else self.run.level(layout, scheme, level, rows)
+            result = known[level] if level in known else self.run.level(layout, scheme, level, rows, strides)
             values, errors, depths = tableau.add(level, result)
             idle = np.where((errors > 0.7 * self.errors[rows]) & (errors < ROUNDING), idle + 1, 0)
             history = np.column_stack([history[:, 1:], errors])
@@ -168,15 +165,14 @@ class Controller:
             pending = ~done & (idle < 3)
             stalled = pending & (errors > 3 * self.rtol) & (errors > history[:, 0] / STALLED)
             if level >= 6 and stalled.any() and (cleaner := self._cleaner(layout, scheme, level)):
-                self._refine(layout, cleaner, rows[stalled], {})
+                self._refine(layout, Trial(cleaner, rows[stalled], None, {}))
                 pending &= ~stalled
-            if not pending.all():
-                rows, idle, history = rows[pending], idle[pending], history[pending]
-                known = {k: x[pending] for k, x in known.items()}
-                tableau.keep(pending)
-            if not rows.size:
+            if not pending.any():
                 return
-        self._give_up(rows, "a finer mesh would pass the limit on work")
+            if not pending.all():
+                trial, idle, history = trial.only(pending), idle[pending], history[pending]
+                tableau.keep(pending)
+        self._give_up(trial.rows, "a finer mesh would pass the limit on work")
 
     def _cleaner(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
         """A scheme with fewer irregular errors whose sixth level costs about what the next two of `scheme` would.
@@ -203,7 +199,3 @@ class Controller:
             else:
                 text = f"the solution blows up, or a rate is not finite, near t = {self.run.stopped[row]:.4g}"
                 self.batch.fail([row], SolverError(text))
-
-
-def _rounded(sizes: Array) -> Array:
-    return 2 ** np.floor(np.log2(sizes))

@@ -11,9 +11,12 @@ DEEPEST = 6  # levels in one extrapolation
 FASTEST_GAIN = {True: 50.0, False: 5.0}
 
 
-def levels() -> list[int]:
-    """1, 2, 3, 4, 6, 8, 12, ...: each costs about twice the last, and errors are magnified less than tenfold."""
-    return [1] + [factor << power for power in range(20) for factor in (2, 3)]
+def levels(regular: bool) -> list[int]:
+    """1, 2, 3, 4, 6, 8, 12, ...: each costs about twice the last, and errors are magnified less than tenfold.
+
+    Where the expansion can be trusted, level 5 often saves level 6.
+    """
+    return sorted([1, *[5] * regular, *(factor << power for power in range(20) for factor in (2, 3))])
 
 
 def distance(x: Array, y: Array, scale: Array) -> Array:
@@ -55,7 +58,8 @@ class Tableau:
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
             with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
                 ratio = np.clip(np.nan_to_num(gap / earlier), 0, 0.75)
-            slow = np.maximum(1.0 if self.regular else 1.5, 2 * ratio / (1 - ratio))
+            second_order = 1 / ((level / self.levels[-1]) ** 2 - 1)  # the error over the gap, if nothing is gained
+            slow = np.maximum(max(1.0 if self.regular else 1.5, second_order), 2 * ratio / (1 - ratio))
             estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
         self.row, self.gaps = row, gaps
         self.levels.append(level)

@@ -13,7 +13,10 @@ from ..kernels import Status, compiled, poll
 from ..plan.motion import MotionPlan
 from .batch import Batch
 
-FIRST, TIGHTER, TIGHTEST = 0.1, 0.05, 2e-15  # local tolerances: the first over rtol, each over the last, the limit
+WATCHFUL, IMPLICIT, EXPLICIT = range(3)  # as in cext/ode.pxi; the first is explicit until the equations prove stiff
+FIRST, TIGHTER = 0.1, 0.05  # local tolerances: the first over rtol, and each over the last
+TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15}  # below these, rounding decides the steps
+IMPLICIT_COST = 4  # of a step, in explicit ones
 _FAILURES = {
     Status.DIVERGED: "the solution blows up or changes too fast to follow near t = {:.6g}",
     Status.NOT_FINITE: "the solution blows up, or a rate is not finite, near t = {:.6g}",
@@ -36,6 +39,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     """
     states = np.zeros((len(batch), plan.totals, len(times)))
     error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
+    allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
     kernel = compiled.Ode(plan.core, plan.pattern, _tableau(), plan.totals, poll)
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
@@ -43,30 +47,30 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
         stops = _stops(plan, batch.values[rows[:1]], times)
         slots = np.full(len(stops), -1, np.intp)
         slots[np.searchsorted(stops, times)] = np.arange(len(times))
-        queue = [(rows, False, 0)]
+        queue = [(rows, WATCHFUL, 0)]
         while queue:
-            rows, implicit, attempt = queue.pop()
-            tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST)
+            rows, method, attempt = queue.pop()
+            tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
             whole = len(rows) == len(batch)
             out = states if whole else states[rows]
+            most = allowance[rows] if method == IMPLICIT else np.full(len(rows), limits.TIME_STEPS, "l")
             outcome, figures = kernel.run(
-                batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt,
-                implicit, limits.TIME_STEPS, out,
-            )  # fmt: skip
+                batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt, method, most, out
+            )
             if not whole:
                 states[rows] = out
             steps[rows] += outcome[:, 1]
-            for i in np.flatnonzero(np.isin(outcome[:, 0], list(_FAILURES))):
-                batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
-            done = outcome[:, 0] == Status.DONE
+            done, stiff = outcome[:, 0] == Status.DONE, outcome[:, 0] == Status.STIFF
+            allowance[rows[stiff]] = np.minimum(figures[stiff, 1] / IMPLICIT_COST, limits.TIME_STEPS)
             error[rows[done]] = figures[done, 1] if attempt else np.inf
-            again = rows[done & ~(error[rows] <= rtol)]
-            if tolerance == TIGHTEST and attempt > 1:
-                batch.fail(again, lambda row: out_of_reach(rtol, error[row], "rounding errors grow too much"))
-            elif again.size:
-                queue.append((again, implicit, attempt + 1))
-            if (stiff := rows[outcome[:, 0] == Status.STIFF]).size:
-                queue.append((stiff, True, 0))
+            again = done & ~(error[rows] <= rtol)
+            spent = again & (tolerance == TIGHTEST[method] and attempt > 1)
+            back = (spent | (outcome[:, 0] == Status.TOO_LONG)) & (most < limits.TIME_STEPS)
+            for i in np.flatnonzero(~(done | stiff | back)):
+                batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
+            batch.fail(rows[spent & ~back], lambda row: out_of_reach(rtol, error[row], "errors grow too much"))
+            following = (again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)
+            queue += [(rows[chosen], how, number) for chosen, how, number in following if chosen.any()]
     return _records(plan, batch, states, times), error, steps
 
 

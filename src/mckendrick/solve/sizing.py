@@ -8,7 +8,8 @@ from ..arrays import Array, equal_rows
 from ..model.expression import T, evaluate, node
 from ..model.jumps import Jumps
 from ..plan.mesh import Layout
-from ..plan.motion import CohortPlan, MotionPlan
+from ..plan.motion import MotionPlan
+from ..plan.passes import CohortPlan
 from ..plan.steady import matrix_entries
 from .profiles import Profiles, support, tail_shares
 
@@ -17,13 +18,14 @@ _AGES = np.geomspace(1e-7, 1, 192)  # where the rates are sampled, as shares of 
 
 
 def first_sizes(plan: MotionPlan, values: Array, profiles: Profiles, layout: Layout, rtol: float) -> Array:
-    """For each point: the time step, then for each clock the widest cohort, a cut, and the cut that is exact.
+    """For each point: the time step, the fastest rate, and for each clock the widest cohort, a cut and the exact cut.
 
     All are rounded to a few values, so that points share meshes.
     """
     equations, (start, stop) = plan.equations, layout.times[[0, -1]]
     scale = plan.form.time_jumps.scale(equations.known(values), start, stop, layout.time_jumps)
     step, columns = np.minimum((stop - start) / 8, scale) + np.zeros(len(values)), []
+    deadliest = np.full(len(values), 1 / layout.soonest)
     for cohorts, jumps, end in zip(plan.clocks, layout.age_jumps, layout.ends, strict=True):
         clock = cohorts.clock
         own = [profiles[name] for name in clock.names if name in profiles]
@@ -41,18 +43,23 @@ def first_sizes(plan: MotionPlan, values: Array, profiles: Profiles, layout: Lay
             reach = _past(older, ages, least, exact)
             if cohorts.linear:
                 cut = _past(_still_to_change(cohorts, values, ages, older), ages, np.maximum(least, reach / 64), reach)
-        width, tables = np.empty(len(values)), Jumps([node("table", clock.age, data=x) for x in own], clock.age)
+        width, detail = np.empty((2, len(values)))
+        tables = Jumps([node("table", clock.age, data=x) for x in own], clock.age)
         for same in equal_rows(reach[:, None]):
             far = reach[same[0]]
             width[same] = np.minimum(
-                clock.jumps.scale(equations.known(values[same]), 0, far, jumps[jumps < far]),
-                min(far / 16, tables.scale({}, 0, far, jumps[jumps < far])[0]),
+                clock.jumps.scale(equations.known(values[same]), 0, far, jumps[jumps < far]), far / 16
             )
-        step = np.minimum(step, width)
+            detail[same] = tables.scale({}, 0, far, jumps[jumps < far])[0]
         # Cohorts wider than a stay in a compartment are accurate only if each moves on at every step.
         stay = 1 / np.maximum(np.where(alive > 1e-3, fastest, 0).max(axis=1), 1e-300)
-        columns += [_rounded(np.minimum(width / 2, stay / 2)), cut, np.full(len(values), exact)]
-    return np.column_stack([_rounded(step), *columns])
+        # Then they also get right the thin layers that a short stay leaves in the initial densities.
+        step = np.minimum(np.minimum(step, width), np.where(detail < stay / 4, detail, np.inf))
+        columns += [_rounded(np.minimum(np.minimum(width, detail), stay) / 2), cut, np.full(len(values), exact)]
+        arriving = np.column_stack([np.ones(len(values)), alive[:, :-1]]) > NEGLIGIBLE * rtol
+        deadliest = np.maximum(deadliest, np.where(arriving, fastest, 0).max(axis=1))
+    deadliest = 16 ** np.ceil(np.log2(2 * deadliest * layout.soonest) / 4) / layout.soonest
+    return np.column_stack([_rounded(step), deadliest, *columns])
 
 
 def _rates_of_leaving(cohorts: CohortPlan, values: Array, ages: Array) -> tuple[Array, Array]:

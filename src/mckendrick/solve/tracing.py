@@ -17,8 +17,9 @@ from ..plan.form import Clock
 from ..plan.motion import motion_plan
 from ..plan.steady import TracePlan
 from .batch import Batch
-from .cohorts import Recipe, Run
+from .cohorts import Recipe
 from .extrapolation import weights
+from .marching import Run
 from .profiles import Start
 
 _NODES = -np.cos(np.pi * np.arange(7) / 6) * (1 - 1e-7)  # just inside, because drives may jump at an edge
@@ -43,7 +44,9 @@ class Tracer:
             dense = layout._replace(times=np.concatenate([edges[:1], times.ravel(), edges[-1:]]))
             run = Run(plan, batch, start.totals, self.profiles, rtol)
             pairs = zip(weights(recipe.levels), recipe.levels, strict=True)
-            drives = sum(weight * run.level(dense, scheme, level, np.zeros(1, int))[0, :, 1:-1] for weight, level in pairs)
+            drives = sum(
+                weight * run.level(dense, scheme, level, np.zeros(1, int))[0, :, 1:-1] for weight, level in pairs
+            )
             self.history = [Piecewise.through(edges, _NODES, x.reshape(times.shape), x[-1]) for x in np.asarray(drives)]
 
     def _along(self, clock: Clock, time: Node) -> dict[Node, Node]:

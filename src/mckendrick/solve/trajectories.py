@@ -13,8 +13,9 @@ from ..errors import ModelError, SolverError
 from ..plan.motion import MotionPlan
 from . import runge_kutta
 from .batch import Batch
-from .cohorts import Controller, Recipe, Run
+from .cohorts import Controller, Recipe
 from .disease_free import complete
+from .marching import Run
 from .profiles import Given, Start, State
 
 
