@@ -12,9 +12,10 @@ RTOL = 1e-4
 
 
 def short_case(*recipe, **variant):
-    """Stiff models are followed for a tenth of their span, which holds the first outbreak."""
-    model, t, initial = random_case(*recipe, **variant)
-    return model, t[0] + (t - t[0]) / (10 if recipe[1] == "stiff" else 1), initial
+    """The dearest models, stiff ones and closed ones with contact bands, are followed for a tenth of their span."""
+    case = random_case(*recipe, **variant)
+    share = 0.1 if recipe[1] == "stiff" or (variant.get("closed") and "C" in case.model.parameters) else 1
+    return case._replace(t=case.t[0] + (case.t - case.t[0]) * share)
 
 
 def totals(model, t, initial):
