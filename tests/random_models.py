@@ -78,7 +78,8 @@ def random_case(seed, kind, layout, *, unit=1.0, size=1.0, flat=False, clocks=Tr
     """A model of one of `KINDS` with one of `LAYOUTS`.
 
     `unit` is the length of a year and `size` scales all counts. `flat` makes every clock unbounded and every rate
-    independent of age; without `clocks` too, the model is the ODE for the totals. `closed` leaves out births and deaths.
+    independent of age; without `clocks` too, the model is the ODE for the totals. `closed` leaves out births and
+    deaths.
     """
     draw = _Draw(seed, kind, layout, flat)
     names = ["S", *["V"] * draw.chance(0.4), *["E"] * draw.chance(0.6), "I", *["R"] * draw.chance(0.7)]

@@ -59,6 +59,17 @@ def _common_unit(unit: float | None, marks: Array, smallest: float) -> float | N
     return unit
 
 
+def _unit(marks: Array, outputs: Array, finest: float) -> float:
+    """A measure of as many `marks` as cohorts of about the width `finest` can afford, and of all `outputs` or none."""
+    # Round numbers come first: a lattice that holds one of them is likely to hold the others.
+    digits = (~_on_lattice(marks * np.array([[1], [10], [100]]), 1)).sum(axis=0)
+    unit = _common_unit(None, marks[np.argsort(digits, kind="stable")], finest / 4)
+    shared = _common_unit(unit, outputs, finest / 2)
+    if shared is not None and (unit is None or _on_lattice(outputs, shared).all()):
+        return shared
+    return unit or finest
+
+
 class Layout(NamedTuple):
     """What a mesh has to respect."""
 
@@ -76,28 +87,28 @@ class Layout(NamedTuple):
         The open cohort of an unbounded clock begins a few cohorts after its entry of `cuts`.
         """
         widths = [min(max(width, step), step * MOST_SUBSTEPS) for width in widths]
-        inside = [jumps[jumps < cut] for jumps, cut in zip(self.age_jumps, cuts, strict=True)]
-        ages = np.concatenate([*inside, [end for end in self.ends if np.isfinite(end)]])
-        jumps, outputs = self.time_jumps - self.times[0], self.times[1:] - self.times[0]
-        finest = min(widths)
-        # Round numbers come first: a lattice that holds one of them is likely to hold the others.
-        marks = np.concatenate([ages, jumps])
-        digits = (~_on_lattice(marks * np.array([[1], [10], [100]]), 1)).sum(axis=0)
-        unit = _common_unit(None, marks[np.argsort(digits, kind="stable")], finest / 4)
-        shared = _common_unit(unit, outputs, finest / 2)
-        if shared is not None and (unit is None or _on_lattice(outputs, shared).all()):
-            unit = shared
-        unit = unit or finest
+        changes, outputs = self.time_jumps - self.times[0], self.times[1:] - self.times[0]
+        marks = [
+            np.concatenate([jumps[jumps < cut], [end] if np.isfinite(end) else [], changes])
+            for jumps, end, cut in zip(self.age_jumps, self.ends, cuts, strict=True)
+        ]
+        unit = _unit(np.concatenate(marks), outputs, min(widths))
         unit /= max(1, int(unit / max(widths) / 2))  # what remains is halved
         halvings = [max(0, math.ceil(math.log2(unit / size) - 1e-9)) for size in (step, *widths)]
         fine = unit / 2 ** halvings[0]
-        ratios = tuple(2 ** (halvings[0] - count) for count in halvings[1:])
+        ratios = [2 ** (halvings[0] - count) for count in halvings[1:]]
+        for i, width in enumerate(widths):
+            if width >= 4 * unit and width > min(widths):  # a slow clock need not share the lattice of a fast one
+                own = np.array([_unit(marks[i], outputs, width)])
+                most = max(1, min(int(width / unit), MOST_SUBSTEPS // ratios[i]))
+                ratios[i] *= next((k for k in range(most, most // 4, -1) if _on_lattice(own, k * unit)[0]), most)
         ends = tuple(
             end if np.isfinite(end) else (math.ceil(cut / (fine * ratio)) + 3) * fine * ratio
             for end, cut, ratio in zip(self.ends, cuts, ratios, strict=True)
         )
-        aligned, regular = (bool(_on_lattice(x, fine * max(ratios)).all()) for x in (marks, outputs))
-        return Scheme(fine, ratios, ends, aligned, aligned and regular)
+        aligned = all(_on_lattice(x, fine * ratio).all() for x, ratio in zip(marks, ratios, strict=True))
+        regular = aligned and all(_on_lattice(outputs, fine * ratio).all() for ratio in ratios)
+        return Scheme(fine, tuple(ratios), ends, aligned, regular)
 
 
 class Grid:

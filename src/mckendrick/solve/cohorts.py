@@ -18,6 +18,7 @@ from .sizing import first_sizes
 
 SMOOTH = 0.3  # a pilot run has caught the dynamics if the errors of its steps add up to less than this
 RESOLVED = 0.15  # or if it agrees this well with the one before
+NEARLY_RESOLVED = 0.5  # enough, where cohorts must narrow with the steps
 SUBSTEPS = 4  # in the width of a cohort, in a first pilot run whose steps can be lengthened afterwards
 STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
 ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
@@ -105,15 +106,18 @@ class Controller:
             stuck = np.where(np.abs(self.run.stopped[rows] - stopped) < 1e-2 * (stopped - self.times[0]), stuck + 1, 0)
             done = (stuck >= 5) & (span / scheme.step > 20_000)
             self._give_up(rows[done], "")
-            if coarse is not None:
-                resolved = self._distance(result, coarse.known[1]) < RESOLVED
-                if scheme[1:] == coarse.scheme[1:] and 2 * scheme.step == coarse.scheme.step and fine.strides is None:
-                    coarse.known[2] = result
-                self._finish(layout, coarse.only(resolved), exact)
-                done |= resolved
-            smooth = ~done & (roughness < SMOOTH) & np.isnan(self.run.stopped[rows])
-            self._finish(layout, fine.only(smooth), exact)
-            done |= smooth
+            gap = np.full(len(rows), np.inf) if coarse is None else self._distance(result, coarse.known[1])
+            if scheme.step >= 16 * min(widths):  # further pilot runs would refine just as the levels do
+                caught = gap < NEARLY_RESOLVED
+            else:
+                caught = (roughness < SMOOTH) & np.isnan(self.run.stopped[rows])
+                if coarse is not None:
+                    if fine.strides is None and scheme == coarse.scheme._replace(step=coarse.scheme.step / 2):
+                        coarse.known[2] = result
+                    self._finish(layout, coarse.only(gap < RESOLVED), exact)
+                    done |= gap < RESOLVED
+            self._finish(layout, fine.only(caught & ~done), exact)
+            done |= caught
             rows, coarse, stuck = rows[~done], fine.only(~done), stuck[~done]
 
     def _distance(self, result: Array, other: Array) -> Array:
@@ -175,15 +179,15 @@ class Controller:
         self._give_up(trial.rows, "a finer mesh would pass the limit on work")
 
     def _cleaner(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
-        """A scheme with fewer irregular errors whose sixth level costs about what the next two of `scheme` would.
+        """A scheme with fewer irregular errors whose fourth level costs about what the next two of `scheme` would.
 
-        Its cohorts are one step wide, so that a jump always cuts them at the same place, or its lattice holds the jumps.
+        Its cohorts are one step wide, so that a jump always cuts them at one place, or its lattice holds the jumps.
         """
         budget, plans = 6 * demands(layout, scheme, level, self.plan.clocks)[1], self.plan.clocks
         tried = []
         for step in scheme.step / 2.0 ** np.arange(level.bit_length() + 1):
             other = layout.scheme(step, [step] * len(plans), scheme.ends)
-            if demands(layout, other, 6, plans)[1] <= budget and within_limits(layout, other, 6, plans):
+            if demands(layout, other, 4, plans)[1] <= budget and within_limits(layout, other, 4, plans):
                 tried.append(other)
 
         def merit(x: Scheme) -> tuple[bool, bool, bool]:

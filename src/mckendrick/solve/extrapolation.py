@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 
 DEEPEST = 6  # levels in one extrapolation
+SLOW = 0.25  # a gap over the one before
 # The estimate is never below the previous one divided by this, in case two results agree by chance.
 FASTEST_GAIN = {True: 50.0, False: 5.0}
 
@@ -14,9 +15,9 @@ FASTEST_GAIN = {True: 50.0, False: 5.0}
 def levels(regular: bool) -> list[int]:
     """1, 2, 3, 4, 6, 8, 12, ...: each costs about twice the last, and errors are magnified less than tenfold.
 
-    Where the expansion can be trusted, level 5 often saves level 6.
+    Where the expansion can be trusted, levels 5 and 10 often save the next one.
     """
-    return sorted([1, *[5] * regular, *(factor << power for power in range(20) for factor in (2, 3))])
+    return sorted([1, *[5, 10] * regular, *(factor << power for power in range(20) for factor in (2, 3))])
 
 
 def distance(x: Array, y: Array, scale: Array) -> Array:
@@ -57,9 +58,11 @@ class Tableau:
         for depth, gap in enumerate(gaps if self.gaps else []):
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
             with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
-                ratio = np.clip(np.nan_to_num(gap / earlier), 0, 0.75)
-            second_order = 1 / ((level / self.levels[-1]) ** 2 - 1)  # the error over the gap, if nothing is gained
-            slow = np.maximum(max(1.0 if self.regular else 1.5, second_order), 2 * ratio / (1 - ratio))
+                ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
+            # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.
+            finer = level / self.levels[-1]
+            slow = np.where(ratio < SLOW, 1 / (finer**2 - 1), np.maximum(1.2 / (finer - 1), 2 * ratio / (1 - ratio)))
+            slow = np.maximum(slow, 1.0 if self.regular else 1.5)
             estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
         self.row, self.gaps = row, gaps
         self.levels.append(level)

@@ -65,7 +65,7 @@ class Solution(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._totals)
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     @cached_property
     def _tracer(self) -> Tracer:

@@ -64,7 +64,7 @@ def follow(plan: MotionPlan, batch: Batch, start: Start, times: Array, rtol: flo
         records, errors, work = runge_kutta.integrate(plan, batch, totals, times, rtol)
     for label, probe in zip(plan.probe_labels, records[:, plan.observed :].swapaxes(0, 1), strict=True):
         negative = probe < -max(10 * rtol, 1e-6) * np.abs(probe).max(axis=1, keepdims=True)
-        for row in np.flatnonzero(negative.any(axis=1)):
+        for row in np.flatnonzero(negative.any(axis=1)).tolist():
             batch.fail([row], ModelError(f"{label}: the rate is negative at t = {times[negative[row].argmax()]:.6g}"))
     return Followed(records[:, : plan.observed], errors, work, recipe)
 

@@ -110,7 +110,10 @@ class Study:
             fewest, most = fewest // 16, most // 16
         if self.kinds & MOVING.keys() and self.t is not None:
             most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model.compartments)))
-            fewest, most = (4, min(most, 256)) if self.model.ages else (fewest, most)
+            if densities := sum(map(bool, self.model._equations.clock_of.values())):  # a rough guide to the cost
+                fewest, most = max(4, 256 // densities**2), min(most, 256)
+            else:
+                fewest = 2048
         return max(1, min(fewest, most)), max(1, most)
 
     def compute(self, points: Array) -> Chunk:

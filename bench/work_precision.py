@@ -1,0 +1,54 @@
+"""Draws docs/figures/work_precision.png: time against true error for a sweep of 100-year SEI trajectories.
+
+python bench/work_precision.py [picture.png]
+"""
+
+import sys
+import timeit
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from peers import sei_trajectories as peer
+from peers.measures import error_over_peak
+
+import mckendrick as mk
+
+VALUES = np.linspace(0.02, 0.15, 512)
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+STEPS = ((2, 3), (2, 3, 4), (3, 4, 6), (3, 4, 6, 8), (4, 6, 8, 12))  # a year, for each extrapolation of the peers
+PICTURE = Path(__file__).resolve().parents[1] / "docs" / "figures" / "work_precision.png"
+
+
+def ours(rtol):
+    model = mk.models.sei(**peer.MODEL)
+    return lambda: mk.sweep(model, {"b": VALUES}, ["I"], t=range(101), initial={"I": peer.FIRST}, rtol=rtol)["I"]
+
+
+def measure(run, exact):
+    """The error, and milliseconds a point. The first run, which compiles, is not timed."""
+    return error_over_peak(run(), exact), min(timeit.repeat(run, number=1, repeat=2)) / len(VALUES) * 1e3
+
+
+def main(picture=PICTURE):
+    exact = peer.romberg(peer.with_c, VALUES, (6, 8, 12, 16, 24))
+    contenders = {"mckendrick": [ours(rtol) for rtol in TOLERANCES]}
+    for name, solve in peer.SOLVERS.items():
+        contenders[f"{name}, for this model"] = [partial(peer.romberg, solve, VALUES, steps) for steps in STEPS]
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.add_subplot(xlabel="largest true error, over the peak", ylabel="milliseconds a point")
+    for (name, runs), marker in zip(contenders.items(), "osD^v", strict=True):
+        errors, times = np.transpose([measure(run, exact) for run in runs])
+        print(name, *(f"{error:.1e}: {time:.2f} ms" for error, time in zip(errors, times, strict=True)), sep="; ")
+        axes.loglog(errors, times, marker=marker, linewidth=2.5 if name == "mckendrick" else 1, label=name)
+    axes.set_title(f"{len(VALUES)} SEI trajectories of 100 years")
+    axes.invert_xaxis()
+    axes.grid(alpha=0.3)
+    axes.legend()
+    Path(picture).parent.mkdir(exist_ok=True)
+    figure.savefig(picture, dpi=130)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
