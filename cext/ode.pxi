@@ -254,7 +254,7 @@ cdef class Ode(Workspace):
                         size = 4e-15 * max(fabs(value), fabs(stops[stop[lane]]))
                         lanes(target)[lane] = stops[stop[lane]]
                         lanes(self.earliest)[lane], lanes(self.latest)[lane] = value + size, stops[stop[lane]] - size
-                        lanes(longest)[lane] = (stops[stop[lane]] - value) / fewest
+                        lanes(longest)[lane] = max((stops[stop[lane]] - value) / fewest, 4 * size)  # above rounding
                 elif lanes(due)[lane] > 0:
                     ended = DIVERGED if isfinite(lanes(self.error)[lane]) else NOT_FINITE
                 elif steps >= most_steps[point]:

@@ -158,3 +158,9 @@ def test_a_row_with_many_rates_and_many_integrals():
         return math.exp(-hazard) * ((t + 2) ** (k + 1) - t ** (k + 1)) / (k + 1)
 
     assert max(gap(sol[f"M{k}"], [quad(moment, 0, t, (k,))[0] for t in sol.t]) for k in range(5)) < 1e-6
+
+
+def test_a_faint_pulse_is_felt_although_steps_elsewhere_are_long():
+    flows = [mk.Outflow("N", "0.01*a"), mk.Inflow("X", "1e-7*exp(-pi*((t - 7.41)/0.01)**2)/0.01")]
+    model = mk.Model(ages={"a": 40}, compartments=["N(a)", "X"], flows=flows)
+    assert mk.simulate(model, [0, 10, 20], {"N": 1, "X": 1}, rtol=1e-9)["X"][-1] == pytest.approx(1 + 1e-7, abs=1e-9)

@@ -183,3 +183,13 @@ def test_robertsons_stiff_reactions():
 def test_a_short_campaign_is_not_stepped_over_without_a_clock(shape):
     model = mk.Model(compartments=["S", "V"], flows=[mk.Transition("S", "V", shape)])
     assert mk.simulate(model, [0, 50], {"S": 1, "V": 0})["S"][-1] == pytest.approx(math.exp(-0.7), rel=1e-6)
+
+
+@pytest.mark.parametrize("clock", [False, True])
+def test_times_that_differ_only_by_rounding(clock):
+    t = np.array([0, 0.3, 0.1 + 0.2, 7, np.nextafter(7, 8), 9])
+
+    def beta(time):
+        return 3 + min(max(time - 7, 0), 1)
+
+    assert seir_gap(clock, t, [0.99, 0, 0.01, 0], "3 + min(max(t - 7, 0), 1)", beta, 2, 1) < 1e-6

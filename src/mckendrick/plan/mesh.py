@@ -26,6 +26,7 @@ QUANTUM = 32  # cohorts are padded to whole groups of the widest vectors
 VECTOR = 8
 E_FOLDINGS = 30  # leave nobody
 OVERSHOOT = 3  # steps past a last output that is off the lattice
+MOST_BLOCKS = 2048  # spans of time, in each of which a point has one length of step
 MOST_SUBSTEPS = 1024  # time steps in the width of a cohort
 
 
@@ -121,10 +122,9 @@ class Grid:
             self.last = round(end / self.width)  # the open cohort, which keeps everyone who gets that old
             end = (self.last + 2) * self.width
         self.end = end
-        # Under the trapezoid rule a rate r >> 1/step empties a cohort only at the rate 4/(r*step**2).
-        # The ceiling rises with each level, so that any harm it does shows in the estimate of the error.
-        emptying = E_FOLDINGS / layout.soonest
-        self.ceiling = max(4 / (emptying * step**2), emptying * math.sqrt(mesh.level), layout.deadliest)
+        # Under the trapezoid rule the rate 2/step empties a cohort at once, and a rate r far above it only at the rate
+        # 4/(r*step**2). The ceiling rises with each level, so that any harm it does shows in the estimate of the error.
+        self.ceiling = max(2 / step, 4 * layout.soonest / (E_FOLDINGS * step**2), layout.deadliest)
         self.count = _padded(end / self.width + 3, QUANTUM)
         turn = np.mod(position, ratio)
         phases, phase = np.unique(np.where(turn == 0, ratio, turn), return_inverse=True)
@@ -204,7 +204,8 @@ class Mesh:
             self.times += side * hair
         self.grids = [Grid(plan, layout, scheme, index, self) for index, plan in enumerate(plans)]
         self._plan_outputs(self._positions(layout.times))
-        self._plan_blocks(level * min(scheme.ratios))
+        born = (layout.times[-1] - self.start) / scheme.step / min(scheme.ratios)  # cohorts, on level 1
+        self._plan_blocks(level * min(scheme.ratios), math.ceil(born / MOST_BLOCKS))
 
     def _positions(self, times: Array) -> Array:
         position = (times - self.start) / self.step
@@ -253,13 +254,15 @@ class Mesh:
         self.records = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.intc)
         self.recorded, self.outputs = int(needed.sum()), self.records[node]
 
-    def _plan_blocks(self, length: int) -> None:
-        """Blocks of `length` steps. One is `free` if no wall or record lies inside, so that nodes may be left out."""
-        block, offset = np.divmod(self.position, length)
-        block = block.astype(np.intc)
-        inner = np.bincount(block, offset != 0) == length - 1
+    def _plan_blocks(self, length: int, merged: int) -> None:
+        """Blocks of `merged` times `length` steps.
+
+        Nodes may be left out of a block that is `free`: its walls and records all lie at multiples of `length`.
+        """
+        block, offset = (self.position // (length * merged)).astype(np.intc), self.position % length
+        whole = np.bincount(block, offset != 0) == (length - 1) * merged
         pinned = (offset != 0) & ((self.records >= 0) | (offset % 1 != 0) | (self.halves[1:] == 0))
-        self.free = inner & (np.bincount(block, pinned) == 0)
+        self.free = whole & (np.bincount(block, pinned) == 0)
         self.free[-1] = False
         self.blocks = np.where(self.free[block], block, np.intc(-1))
 

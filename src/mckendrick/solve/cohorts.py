@@ -90,6 +90,7 @@ class Controller:
     ) -> None:
         """Halve the time step, and the cohorts only as far as `widths`, until the dynamics are caught."""
         coarse, stuck, span = None, np.zeros(len(rows), int), self.times[-1] - self.times[0]
+        longest = 4 * step  # however faint a pulse of a forced rate is, the third level will feel it
         graded = layout.scheme(min(step, *widths), widths, cuts)
         if graded.regular and step <= 2 * SUBSTEPS * min(widths):
             step = graded.step * min(1, min(graded.ratios) / SUBSTEPS)
@@ -101,7 +102,7 @@ class Controller:
                 self._give_up(rows, "the solution changes too fast for the length of the span")
                 return
             stopped = self.run.stopped[rows]
-            result, roughness, strides = self.run.survey(layout, scheme, rows)
+            result, roughness, strides = self.run.survey(layout, scheme, rows, longest)
             fine = Trial(scheme, rows, strides if min(scheme.ratios) > 1 else None, {1: result})
             stuck = np.where(np.abs(self.run.stopped[rows] - stopped) < 1e-2 * (stopped - self.times[0]), stuck + 1, 0)
             done = (stuck >= 5) & (span / scheme.step > 20_000)

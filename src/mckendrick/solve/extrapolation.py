@@ -8,8 +8,10 @@ from ..arrays import Array
 
 DEEPEST = 6  # levels in one extrapolation
 SLOW = 0.25  # a gap over the one before
-# The estimate is never below the previous one divided by this, in case two results agree by chance.
-FASTEST_GAIN = {True: 50.0, False: 5.0}
+# Both by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
+# case two results agree by chance.
+FASTEST_GAIN = {True: 50.0, False: 4.0}
+MARGIN = {True: 1.0, False: 3.0}  # the least estimate, in gaps
 
 
 def levels(regular: bool) -> list[int]:
@@ -62,7 +64,7 @@ class Tableau:
             # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.
             finer = level / self.levels[-1]
             slow = np.where(ratio < SLOW, 1 / (finer**2 - 1), np.maximum(1.2 / (finer - 1), 2 * ratio / (1 - ratio)))
-            slow = np.maximum(slow, 1.0 if self.regular else 1.5)
+            slow = np.maximum(slow, MARGIN[self.regular])
             estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
         self.row, self.gaps = row, gaps
         self.levels.append(level)

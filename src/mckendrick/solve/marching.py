@@ -30,17 +30,17 @@ class Run:
         """The records on one mesh; NaN for points at which it is too coarse to solve."""
         return self._run(Mesh(layout, scheme, level, self.plan.clocks), rows, self._tolerance(level), strides, None)
 
-    def survey(self, layout: Layout, scheme: Scheme, rows: Array) -> tuple[Array, Array, Array]:
+    def survey(self, layout: Layout, scheme: Scheme, rows: Array, longest: float) -> tuple[Array, Array, Array]:
         """The records on level 1, the sum of the errors of its steps, and the strides that would do as well.
 
-        If there is a choice of strides, the records are only rough.
+        No stride makes a step longer than `longest`. If there is a choice of strides, the records are only rough.
         """
         mesh, ratio = Mesh(layout, scheme, 1, self.plan.clocks), min(scheme.ratios)
         roughness = np.zeros((len(rows), len(mesh.free) + 1))
         records = self._run(mesh, rows, max(self._tolerance(1), SURVEY * (ratio > 1)), None, roughness)
         with np.errstate(divide="ignore"):
             doublings = np.floor(np.log2(min(STEP_ERROR, ALL_STEPS_ERROR / len(mesh.free)) / roughness[:, :-1]) / 3)
-        strides = 2 ** np.clip(doublings, 0, np.log2(ratio))
+        strides = 2 ** np.clip(doublings, 0, int(np.log2(np.clip(longest / scheme.step, 1, ratio))))
         return records, roughness[:, -1], np.where(mesh.free, strides, 1).astype(np.intc)
 
     def _tolerance(self, level: int) -> float:

@@ -25,7 +25,7 @@ def first_sizes(plan: MotionPlan, values: Array, profiles: Profiles, layout: Lay
     equations, (start, stop) = plan.equations, layout.times[[0, -1]]
     scale = plan.form.time_jumps.scale(equations.known(values), start, stop, layout.time_jumps)
     step, columns = np.minimum((stop - start) / 8, scale) + np.zeros(len(values)), []
-    deadliest = np.full(len(values), 1 / layout.soonest)
+    deadliest = np.zeros(len(values))
     for cohorts, jumps, end in zip(plan.clocks, layout.age_jumps, layout.ends, strict=True):
         clock = cohorts.clock
         own = [profiles[name] for name in clock.names if name in profiles]
@@ -58,7 +58,7 @@ def first_sizes(plan: MotionPlan, values: Array, profiles: Profiles, layout: Lay
         columns += [_rounded(np.minimum(np.minimum(width, detail), stay) / 2), cut, np.full(len(values), exact)]
         arriving = np.column_stack([np.ones(len(values)), alive[:, :-1]]) > NEGLIGIBLE * rtol
         deadliest = np.maximum(deadliest, np.where(arriving, fastest, 0).max(axis=1))
-    deadliest = 16 ** np.ceil(np.log2(2 * deadliest * layout.soonest) / 4) / layout.soonest
+    deadliest = 4 ** np.ceil(np.log2(np.maximum(deadliest, 0.25 / _rounded(step))) / 2)
     return np.column_stack([_rounded(step), deadliest, *columns])
 
 
