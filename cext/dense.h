@@ -2,7 +2,7 @@
  *
  * There is no pivoting: the matrices come from stable implicit schemes, and the callers' error control rejects a step
  * whose elimination broke down. A factorised matrix holds L below the diagonal, U above it and the reciprocal pivots
- * on it. The size of one panel is compiled apart, unrolled, so that a whole row stays in registers.
+ * on it. With the size of one panel the loops unroll, so that a whole row stays in registers.
  */
 #ifndef MK_DENSE_H
 #define MK_DENSE_H
@@ -35,26 +35,17 @@ MK_INLINE void eliminate(const vec *mr, const vec *mi, vec *xr, vec *xi, int i, 
     }
 }
 
+MK_INLINE void invert(vec *re, vec *im, const int imaginary) {
+    vec inverse = vreciprocal(imaginary ? *re * *re + *im * *im : *re);
+    if (imaginary) *im *= -inverse;
+    *re = imaginary ? *re * inverse : inverse;
+}
+
 MK_INLINE void factor_sized(vec *mr, vec *mi, const int n, const int imaginary) {
     for (int i = 0; i < n; i++) {
-        vec *rowr = mr + i * n, *rowi = imaginary ? mi + i * n : mi;
-        if (n == NODES) {
-            vec xr[NODES], xi[NODES];
-            UNROLL for (int j = 0; j < NODES; j++) xr[j] = rowr[j], xi[j] = imaginary ? rowi[j] : xr[j];
-            eliminate(mr, mi, xr, xi, i, NODES, imaginary);
-            UNROLL for (int j = 0; j < NODES; j++) {
-                rowr[j] = xr[j];
-                if (imaginary) rowi[j] = xi[j];
-            }
-        } else {
-            eliminate(mr, mi, rowr, rowi, i, n, imaginary);
-        }
-        if (imaginary) {
-            vec inverse = vreciprocal(rowr[i] * rowr[i] + rowi[i] * rowi[i]);
-            rowr[i] *= inverse, rowi[i] *= -inverse;
-        } else {
-            rowr[i] = vreciprocal(rowr[i]);
-        }
+        vec *rowr = mr + i * n, *rowi = imaginary ? mi + i * n : rowr;
+        eliminate(mr, mi, rowr, rowi, i, n, imaginary);
+        invert(rowr + i, rowi + i, imaginary);
     }
 }
 
@@ -67,29 +58,11 @@ MK_INLINE void substitute(const vec *mr, const vec *mi, vec *xr, vec *xi, const 
     }
 }
 
-MK_INLINE void solve_panel(const vec *mr, const vec *mi, vec *br, vec *bi, const int imaginary) {
-    vec xr[NODES], xi[NODES];
-    UNROLL for (int j = 0; j < NODES; j++) xr[j] = br[j], xi[j] = imaginary ? bi[j] : xr[j];
-    substitute(mr, mi, xr, xi, NODES, imaginary);
-    UNROLL for (int j = 0; j < NODES; j++) {
-        br[j] = xr[j];
-        if (imaginary) bi[j] = xi[j];
-    }
-}
-
 /* A null `mi` means that the system is real. */
-static void factor(vec *mr, vec *mi, int n) {
-    if (n == NODES)
-        mi ? factor_sized(mr, mi, NODES, 1) : factor_sized(mr, mi, NODES, 0);
-    else
-        mi ? factor_sized(mr, mi, n, 1) : factor_sized(mr, mi, n, 0);
-}
+static void factor(vec *mr, vec *mi, int n) { mi ? factor_sized(mr, mi, n, 1) : factor_sized(mr, mi, n, 0); }
 
 static void solve(const vec *mr, const vec *mi, vec *xr, vec *xi, int n) {
-    if (n == NODES)
-        mi ? solve_panel(mr, mi, xr, xi, 1) : solve_panel(mr, mi, xr, xi, 0);
-    else
-        mi ? substitute(mr, mi, xr, xi, n, 1) : substitute(mr, mi, xr, xi, n, 0);
+    mi ? substitute(mr, mi, xr, xi, n, 1) : substitute(mr, mi, xr, xi, n, 0);
 }
 
 #endif

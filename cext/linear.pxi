@@ -1,31 +1,63 @@
 # The small linear systems of Newton's method, whose unknowns may differ by hundreds of orders of magnitude.
 
 
-cdef void _scales(const double[:, ::1] matrix, const double[:, ::1] right, double[::1] scale) noexcept nogil:
+cdef inline void _scales(const double[:, :, ::1] matrix, const double[:, :, ::1] right, double[:, ::1] scale,
+                         Py_ssize_t p) noexcept nogil:
     """Give a size to each unknown that is zero now, from its equation. It keeps 0 if nothing can move it."""
-    cdef Py_ssize_t i, j, n = scale.shape[0]
+    cdef Py_ssize_t i, j, n = scale.shape[1]
     cdef double push, largest = 0
     cdef bint changed = True
     for i in range(n):
-        largest = max(largest, scale[i])
+        largest = max(largest, scale[p, i])
     while changed:
         changed = False
         for i in range(n):
-            if scale[i] == 0:
-                push = fabs(right[i, 0])
+            if scale[p, i] == 0:
+                push = fabs(right[p, i, 0])
                 for j in range(n):
-                    push += fabs(matrix[i, j]) * scale[j]
+                    push += fabs(matrix[p, i, j]) * scale[p, j]
                 if push != 0:
-                    scale[i] = push / fabs(matrix[i, i]) if matrix[i, i] != 0 else largest if largest else 1
-                    changed = changed or scale[i] != 0
+                    scale[p, i] = push / fabs(matrix[p, i, i]) if matrix[p, i, i] != 0 else largest or 1
+                    changed = changed or scale[p, i] != 0
 
 
-def scales(const double[:, :, ::1] matrix, const double[:, :, ::1] right, double[:, ::1] scale):
-    """Complete `scale` in place. Equation i belongs to unknown i."""
-    cdef Py_ssize_t point
+def newton_system(const double[:, :, :] jacobian, const double[:, :] residual, const double[:, :] v,
+                  const Py_ssize_t[::1] unknowns, const Py_ssize_t[::1] equations, const double[:, :] missing=None,
+                  const double[:, :] column=None, const double[:, :] border=None, const double[:, :] right=None):
+    """The matrix, the right-hand sides and the sizes of the unknowns. solve/newton.py explains the arguments.
+
+    The first equations belong to the unknowns, in order; the others lack `missing`. An unknown at rest at zero stays
+    there, also if a slope is infinite at that point, as that of sqrt(I) is.
+    """
+    cdef Py_ssize_t point, i, j, n = unknowns.shape[0], m = equations.shape[0], points = v.shape[0]
+    cdef bint extra = right is not None
+    arrays = (np.empty((points, m + extra, n + extra)), np.zeros((points, m + extra, right.shape[1] if extra else 1)),
+              np.empty((points, n + extra)))
+    cdef double[:, :, ::1] matrix = arrays[0], sides = arrays[1]
+    cdef double[:, ::1] scale = arrays[2]
+    cdef double x
     with nogil:
-        for point in range(matrix.shape[0]):
-            _scales(matrix[point], right[point], scale[point])
+        for point in range(points):
+            for i in range(m):
+                for j in range(n):
+                    x = jacobian[point, equations[i], unknowns[j]]
+                    if not isfinite(x) and (v[point, unknowns[j]] == 0 == residual[point, unknowns[j]]
+                                            or i < n and v[point, unknowns[i]] == 0 == residual[point, unknowns[i]]):
+                        x = 0
+                    matrix[point, i, j] = x
+                sides[point, i, 0] = -residual[point, unknowns[i]] if i < n else missing[point, i - n]
+                if i < n:
+                    scale[point, i] = fabs(v[point, unknowns[i]])
+                if extra:
+                    matrix[point, i, n] = column[point, equations[i]]
+            if extra:
+                scale[point, n] = 1
+            for j in range(n + 1 if extra else 0):
+                matrix[point, m, j] = border[point, j]
+            for j in range(right.shape[1] if extra else 0):
+                sides[point, m, j] = right[point, j]
+            _scales(matrix, sides, scale, point)
+    return arrays
 
 
 def solve_scaled(const double[:, :, :] matrix, const double[:, :, :] right, const double[:, :] scale):

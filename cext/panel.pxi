@@ -5,6 +5,15 @@
 #     (K - half*w*A) x = e0*x(start) + half*w*source.
 # Profile 0 is the state. Profile 1 + d is its response to direction d at the complex frequency `shift`.
 
+cdef extern from "panel.h" nogil:
+    ctypedef struct Single:
+        pass
+    void factor_single(Single *, vec *, vec *, const vec *, vec, const vec *, const double *)
+    void solve_single(const Single *, const vec *, const vec *, vec *, vec *, const double *)
+    void add_product(vec *, const vec *, const vec *)
+    bint weigh(vec *, const vec *, vec)
+    void clear_panel(vec *)
+
 cdef enum:  # sections of the program
     WALK_SETUP, WALK_RATES, WALK_INTEGRANDS, WALK_SLOPES
 
@@ -16,17 +25,18 @@ cdef double RESPONSE_FLOOR = 1e-6
 cdef class Panel(Workspace):
     cdef Runner runner
     cdef int n, integrals, directions, parts
-    cdef bint strict
+    cdef bint strict, lean
     cdef const int[:, ::1] entries, by_density, by_drive, sources, direction
     cdef const int[::1] blocks
-    cdef const unsigned char[::1] active, wanted
-    cdef const double[:, ::1] rule  # rows: nodes, weights, the two highest Legendre coefficients, then K
+    cdef const unsigned char[::1] active, wanted, needed
+    cdef const double[:, ::1] rule  # see lobatto_rule in plan/steady.py
     cdef vec *inputs  # ages, then fields
     cdef vec *x  # [compartment, node]
     cdef vec *response  # [part, compartment, node], where part is real or imaginary
     cdef vec *integrand  # [part or size, integral, node]
     cdef vec *matrices  # the real, then the shifted real and imaginary factors of each block
     cdef Py_ssize_t matrix_size
+    cdef Single *singles  # [real or shifted, compartment], for the blocks of one compartment
     cdef vec *weights  # half*w
     cdef vec *bands  # the band of each partition
     cdef vec *shift
@@ -36,29 +46,32 @@ cdef class Panel(Workspace):
     cdef vec *end  # out, shaped as start
     cdef vec *sums  # [profile, part, integral], out
     cdef vec *sizes  # [profile, integral], out
-    cdef vec *verdict  # out: the error, and how much of an integral the last node could still add per unit age
+    # Out: the error; the share of an integral that the last node adds per unit age; the share that a response gained.
+    cdef vec *verdict
     cdef char *alive  # [profile], out: whether it is anything but zero
 
-    def __init__(self, plan, active, wanted, int directions, int parts, bint strict):
+    def __init__(self, plan, active, wanted, int directions, int parts, bint strict, needed):
         self.runner = Runner(plan.program, NODES)
         self.entries, self.by_density, self.by_drive = plan.entries, plan.by_density, plan.by_drive
         self.sources, self.direction, self.blocks, self.rule = plan.sources, plan.directions, plan.blocks, plan.rule
         self.active, self.wanted = active, wanted
+        self.lean, self.needed = needed is not None, np.ones(len(active), np.uint8) if needed is None else needed
         self.n, self.integrals = len(active), len(wanted)
         self.directions, self.parts, self.strict = directions, parts, strict
         cdef int b, profiles = 1 + directions
         for b in range(self.blocks.shape[0] - 1):
             self.matrix_size += ((self.blocks[b + 1] - self.blocks[b]) * NODES) ** 2
         cdef Py_ssize_t n = self.n, k = self.integrals
-        self.inputs = self.vectors(NODES * (2 + len(plan.fields) + 3 * n + 3 * k) + len(plan.partitions) + 4)
+        self.inputs = self.vectors(NODES * (2 + len(plan.fields) + 3 * n + 3 * k) + len(plan.partitions) + 5)
         self.weights = self.inputs + NODES * (1 + <int> len(plan.fields))
         self.x = self.weights + NODES
         self.response = self.x + n * NODES
         self.integrand = self.response + 2 * n * NODES
         self.shift = self.integrand + 3 * k * NODES
         self.verdict = self.shift + 2
-        self.bands = self.verdict + 2
+        self.bands = self.verdict + 3
         self.matrices = self.vectors(self.matrix_size * (2 * parts - 1))
+        self.singles = <Single *> self.doubles(2 * n * sizeof(Single) // 8)
         self.start = self.vectors(profiles * (5 * n + 4 * k))
         self.peak = self.start + 2 * profiles * n
         self.gathered = self.peak + profiles * n
@@ -80,82 +93,84 @@ cdef class Panel(Workspace):
             if i >= 0 and self.active[i]:
                 self.start[2 * (1 + d) * self.n + i] = splat(1)
 
-    cdef void _factor(self, bint shifted) noexcept nogil:
+    cdef void _factor(self, bint shifted, vec half) noexcept nogil:
         cdef vec *real = self.matrices + (self.matrix_size if shifted else 0)
         cdef vec *imag = real + self.matrix_size if shifted else NULL
-        cdef const vec *a
-        cdef int b, i, j, k, low, size, at, e = 0
+        cdef const vec *rate
+        cdef int b, i, low, high, size, first, e = 0
         cdef bint used
         for b in range(self.blocks.shape[0] - 1):
-            low = self.blocks[b]
-            size = (self.blocks[b + 1] - low) * NODES
-            used = not shifted
-            for i in range(low, self.blocks[b + 1]):
-                used = used or self.active[i]
-            if used and size > NODES:
-                clear(real, size * size)
-            for i in range(size // NODES if used else 0):
-                for j in range(NODES):
-                    for k in range(NODES):
-                        real[(i * NODES + j) * size + i * NODES + k] = splat(self.rule[4 + j, k])
-            while e < self.entries.shape[0] and self.entries[e, 0] < self.blocks[b + 1]:
-                if used and self.entries[e, 1] >= low:
-                    a = self.runner.output(WALK_RATES, e)
-                    at = ((self.entries[e, 0] - low) * size + self.entries[e, 1] - low) * NODES
-                    for j in range(NODES):
-                        real[at + j * (size + 1)] = real[at + j * (size + 1)] - self.weights[j] * a[j]
+            low, high, first, rate, used = self.blocks[b], self.blocks[b + 1], e, NULL, False
+            size = (high - low) * NODES
+            for i in range(low, high):
+                used = used or (self.active[i] if shifted else self.needed[i])
+            while e < self.entries.shape[0] and self.entries[e, 0] < high:
+                rate = self.runner.output(WALK_RATES, e) if self.entries[e, 1] == low else rate
                 e += 1
-            if used and shifted:
-                clear(imag, size * size)
-                for j in range(size):
-                    real[j * (size + 1)] = real[j * (size + 1)] + self.weights[j % NODES] * self.shift[0]
-                    imag[j * (size + 1)] = self.weights[j % NODES] * self.shift[1]
-            if used:
-                factor(real, imag, size)
+            if used and size == NODES:
+                factor_single(self.singles + shifted * self.n + low, real, imag, rate, half, self.shift, &self.rule[0, 0])
+            elif used:
+                self._factor_cycle(real, imag, low, size, first, e)
             real += size * size
             if shifted:
                 imag += size * size
+
+    cdef void _factor_cycle(self, vec *real, vec *imag, int low, int size, int first, int last) noexcept nogil:
+        """A block of several compartments, from `low` on, with the entries of A from `first` to `last`."""
+        cdef const vec *a
+        cdef int i, j, k, e, at
+        clear(real, size * size)
+        for i in range(size // NODES):
+            for j in range(NODES):
+                for k in range(NODES):
+                    real[(i * NODES + j) * size + i * NODES + k] = splat(self.rule[4 + j, k])
+        for e in range(first, last):
+            if self.entries[e, 1] >= low:
+                a = self.runner.output(WALK_RATES, e)
+                at = ((self.entries[e, 0] - low) * size + self.entries[e, 1] - low) * NODES
+                for j in range(NODES):
+                    real[at + j * (size + 1)] = real[at + j * (size + 1)] - self.weights[j] * a[j]
+        if imag != NULL:
+            clear(imag, size * size)
+            for j in range(size):
+                real[j * (size + 1)] = real[j * (size + 1)] + self.weights[j % NODES] * self.shift[0]
+                imag[j * (size + 1)] = self.weights[j % NODES] * self.shift[1]
+        factor(real, imag, size)
 
     cdef bint _solve(self, vec *x, int profile, int parts) noexcept nogil:
         """Turn the source in `x` into the profile, block by block. Returns whether any of it is non-zero."""
         cdef const vec *real = self.matrices + (self.matrix_size if parts == 2 else 0)
         cdef const vec *a
         cdef const vec *start = self.start + 2 * profile * self.n
+        cdef const unsigned char *present = NULL if not self.n else &self.active[0] if profile else &self.needed[0]
         cdef vec *row
-        cdef vec *other
         cdef int b, i, j, p, low, high, size, e = 0, apart = self.n * NODES
-        cdef vec moved
-        cdef bint alive = False
+        cdef bint alive = False, moved
         for b in range(self.blocks.shape[0] - 1):
-            low, high = self.blocks[b], self.blocks[b + 1]
+            low, high, moved = self.blocks[b], self.blocks[b + 1], False
             size = (high - low) * NODES
             while e < self.entries.shape[0] and self.entries[e, 0] < high:
-                if alive and self.entries[e, 1] < low:
+                i, j = self.entries[e, 0], self.entries[e, 1]
+                if alive and j < low and present[i]:
                     a = self.runner.output(WALK_RATES, e)
                     for p in range(parts):
-                        row, other = x + p * apart + self.entries[e, 0] * NODES, x + p * apart + self.entries[e, 1] * NODES
-                        for j in range(NODES):
-                            row[j] = row[j] + a[j] * other[j]
+                        add_product(x + p * apart + i * NODES, a, x + p * apart + j * NODES)
                 e += 1
-            moved = splat(0)
             for i in range(low, high):
                 for p in range(parts):
-                    row = x + p * apart + i * NODES
-                    if profile and not self.active[i]:
-                        clear(row, NODES)
-                        continue
-                    for j in range(NODES):
-                        row[j] = row[j] * self.weights[j]
-                    row[0] = row[0] + start[p * self.n + i]
-                    for j in range(NODES):
-                        moved = moved + vabs(row[j])
-            if vany(moved):
-                alive = True
-                row = x + low * NODES
-                solve(real, real + self.matrix_size if parts == 2 else NULL, row, row + apart, size)
-                for i in range(low, high):
-                    for p in range(parts if profile and not self.active[i] else 0):
-                        clear(x + p * apart + i * NODES, NODES)
+                    if present[i]:
+                        moved |= weigh(x + p * apart + i * NODES, self.weights, start[p * self.n + i])
+                    else:
+                        clear_panel(x + p * apart + i * NODES)
+            if moved:
+                alive, row, a = True, x + low * NODES, real + self.matrix_size if parts == 2 else NULL
+                if size == NODES:
+                    solve_single(self.singles + (parts - 1) * self.n + low, real, a, row, row + apart, &self.rule[0, 0])
+                else:
+                    solve(real, a, row, row + apart, size)
+                    for i in range(low, high):
+                        for p in range(0 if present[i] else parts):
+                            clear_panel(x + p * apart + i * NODES)
             real += size * size
         return alive
 
@@ -178,13 +193,13 @@ cdef class Panel(Workspace):
             for p in range(parts):
                 row = x + (p * self.n + i) * NODES
                 self.end[(2 * profile + p) * self.n + i] = row[NODES - 1]
-                if checked and (profile == 0 or self.active[i]):
+                if checked and (self.active[i] if profile else self.needed[i]):
                     size = size + vabs(row[0]) + vabs(row[NODES // 2]) + vabs(row[NODES - 1])
                     tail = tail + self._tail(row)
             floor = RESPONSE_FLOOR * self.peak[profile * self.n] if profile else STATE_FLOOR * self.peak[i]
             self.verdict[0] = vmax(self.verdict[0], tail * vreciprocal(size + floor + TINY))
         for i in range(k):
-            if profile and not self.wanted[i]:
+            if (profile or self.lean) and not self.wanted[i]:
                 continue
             size, tail = splat(0), splat(0)
             for p in range(parts):
@@ -201,6 +216,8 @@ cdef class Panel(Workspace):
             size = vreciprocal(size + self.gathered[profile * k + i] + TINY)
             self.verdict[0] = vmax(self.verdict[0], tail * self.weights[0] * size * (1 / self.rule[1, 0]))
             self.verdict[1] = vmax(self.verdict[1], row[NODES - 1] * size)
+            if profile:
+                self.verdict[2] = vmax(self.verdict[2], self.sizes[profile * k + i] * size)
 
     cdef void _respond(self, int d) noexcept nogil:
         cdef int e, i, j, p, k = self.integrals, drive = self.direction[d, 1]
@@ -212,7 +229,8 @@ cdef class Panel(Workspace):
         cdef vec *x = self.response
         if self.direction[d, 2] >= 0:
             inside = vequal(self.bands[self.direction[d, 2]], splat(self.direction[d, 3]))
-        clear(x, self.parts * self.n * NODES)
+        for i in range(self.parts * self.n):
+            clear_panel(x + i * NODES)
         if not vany(inside):
             drive = -1
         for e in range(self.sources.shape[0]):
@@ -223,7 +241,9 @@ cdef class Panel(Workspace):
         self.alive[1 + d] = self._solve(x, 1 + d, self.parts) or drive >= 0
         if not self.alive[1 + d]:
             return
-        clear(self.integrand, 3 * k * NODES)
+        for i in range(k):
+            for p in range(3 if self.wanted[i] else 0):
+                clear_panel(self.integrand + (p * k + i) * NODES)
         for e in range(self.by_density.shape[0]):
             i = self.by_density[e, 0]
             if self.wanted[i] and self.active[self.by_density[e, 1]]:
@@ -247,22 +267,22 @@ cdef class Panel(Workspace):
         cdef const vec *values
         for j in range(NODES):
             self.weights[j] = half * self.rule[1, j]
-        clear(self.verdict, 2)
+        clear(self.verdict, 3)
         self.runner.run(WALK_RATES, NODES // GROUP)
-        self._factor(False)
+        self._factor(False, half)
         clear(self.x, self.n * NODES)
         self._solve(self.x, 0, 1)
         self.alive[0] = True
         self.runner.run(WALK_INTEGRANDS, NODES // GROUP)
         for i in range(self.integrals):
             values = self.runner.output(WALK_INTEGRANDS, i)
-            for j in range(NODES):
+            for j in range(NODES if self.wanted[i] or not self.lean else 0):
                 self.integrand[i * NODES + j] = values[j]
                 self.integrand[(2 * self.integrals + i) * NODES + j] = vabs(values[j])
         self._finish(self.x, 0, 1)
         if self.directions:
             self.runner.run(WALK_SLOPES, NODES // GROUP)
             if self.parts == 2:
-                self._factor(True)
+                self._factor(True, half)
             for i in range(self.directions):
                 self._respond(i)

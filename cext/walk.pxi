@@ -1,11 +1,12 @@
 # The age walk: adaptive panels from a first age to a last, split at the jumps. Each lane chooses its own panels,
 # so a point's result does not depend on its neighbours.
 
-from libc.math cimport frexp
+from libc.math cimport ceil, log2
 
 cdef int MOST_PANELS = 200_000
 cdef int PATIENCE = 200  # very narrow panels, beyond those that the jumps explain, before noise is suspected
 cdef double NARROWEST = 1e-13, SKETCHY = 2e-3  # relative to its age, a panel this narrow is accepted as it is
+cdef double FELT = 1e-6  # the outcome has 16 log2 of the last age at which a response still gained this share
 cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
 
 
@@ -14,7 +15,8 @@ cdef class Walk(Workspace):
     """Integrates the profiles of one clock.
 
     `active` marks the compartments that respond, and `wanted` the integrals whose response is needed.
-    `parts` is 0 for the state alone, 1 for real responses at frequency 0, and 2 for complex ones.
+    `parts` is 0 for the state alone, 1 for real responses at frequency 0, and 2 for complex ones. If `needed` marks
+    some compartments, the others are left out of the state too, and so are the integrals that are not wanted.
     """
     cdef Panel panel
     cdef const int[:, ::1] fields, groups, partitions
@@ -26,10 +28,10 @@ cdef class Walk(Workspace):
     cdef const double[:, ::1] values, breaks
     cdef double tolerance
     cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
-    cdef int[:, ::1] outcome  # [point, (status, panels, first negative rate or -1, log2 of the last age)]
+    cdef int[:, ::1] outcome  # [point, (status, panels, first negative rate or -1, felt)]
 
-    def __init__(self, plan, active, wanted, int parts, bint strict, poll):
-        self.panel = Panel(plan, active, wanted, len(plan.directions) if parts else 0, max(parts, 1), strict)
+    def __init__(self, plan, active, wanted, int parts, bint strict, poll, needed=None):
+        self.panel = Panel(plan, active, wanted, len(plan.directions) if parts else 0, max(parts, 1), strict, needed)
         self.fields, self.groups, self.partitions, self.edges = plan.fields, plan.groups, plan.partitions, plan.edges
         self.slots, self.rates, self.poll = plan.slots, len(plan.links), poll
         self.totals = self.vectors(<Py_ssize_t> self.slots * (1 + self.panel.directions) * 2 + 2 * self.rates)
@@ -108,7 +110,7 @@ cdef class Walk(Workspace):
                 j = profile * n if profile else i
                 self.panel.peak[j] = vmax(self.panel.peak[j], vwhere(good, vabs(at[0]), zero))
             for i in range(k):
-                if profile and not self.panel.wanted[i]:
+                if (profile or self.panel.lean) and not self.panel.wanted[i]:
                     continue
                 at = self.panel.gathered + profile * k + i
                 at[0] = at[0] + vwhere(good, self.panel.sizes[profile * k + i], zero)
@@ -173,6 +175,7 @@ cdef class Walk(Workspace):
             lanes(&age)[lane], lanes(&target)[lane] = a, self.breaks[row, piece[lane]]
             lanes(&trial)[lane] = (self.breaks[row, last] - a) / 5 if isfinite(self.breaks[row, last]) else 8
             lanes(&going)[lane] = lane < count
+        cdef vec felt = splat(0)
         cdef vec least = 1e-6 * trial
         while running:
             attempts += 1
@@ -186,6 +189,7 @@ cdef class Walk(Workspace):
             good = going * vmax(vless(error, splat(1)), vless(width, narrowest * age + 1e-60) * vless(error, splat(INFINITY)))
             if vany(good):
                 self._accept(good)
+                felt = vwhere(good * vless(splat(FELT), self.panel.verdict[2]), age + width, felt)
             change = root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30)))
             change = vmin(vmax(0.85 * vsqrt(vsqrt(change)) / change, splat(0.15)), splat(4))  # error^(-3/32)
             # Fast compartments settle in a layer after each jump: start there as the last jump taught.
@@ -223,7 +227,7 @@ cdef class Walk(Workspace):
                     status = TOO_LONG
                 if status >= 0:
                     self.outcome[point, 0], self.outcome[point, 2] = status, -1
-                    frexp(a, &self.outcome[point, 3])
+                    self.outcome[point, 3] = <int> ceil(16 * log2(max(lanes(&felt)[lane], 1e-30)))
                     lanes(&going)[lane] = 0
                     running -= 1
                     for i in range(self.rates - 1, -1, -1):

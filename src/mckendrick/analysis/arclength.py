@@ -60,13 +60,13 @@ class Curve:
             nudge = 1e-7 * max(abs(z[-1]), 1e-3 * self.width) * (1 if 2 * z[-1] < sum(self.bounds) else -1)
             system, v = self.system(z[-1] + np.array([0, nudge])), np.tile(z[:-1], (2, 1))
             plan = system.plan
-            part = plan.part(plan.everyone, True)
-            evaluation = system.evaluate(_PAIR, v, EXACT, part)
+            part = plan.part(plan.everyone, self.gauge is not None)
+            evaluation = system.evaluate(_PAIR, v, EXACT, part, lean=True)
             places, units = np.append(part.unknowns, -1), np.append(np.ones(len(part.unknowns)), self.width)
             with np.errstate(all="ignore"):
-                column = np.diff(evaluation.values[:, : plan.rows], axis=0) * (self.width / nudge)
-                border, right = (normal[places] * units)[None], np.array([[normal @ (guess - z), 1]])
-                solution = newton_step(system, _PAIR, v, evaluation, part, self.gauge, column, border, right)[0]
+                column = np.diff(evaluation.values[:, : plan.rows], axis=0)[0] * (self.width / nudge)
+                border = (np.array([x, x]) for x in (column, normal[places] * units, [normal @ (guess - z), 1]))
+                solution = newton_step(system, _PAIR, v, evaluation, part, self.gauge, *border)[0]
                 step, tangent = np.zeros((2, len(z)))
                 step[places], tangent[places] = solution.T * units
                 z += step

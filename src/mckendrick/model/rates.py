@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
+from .bounds import Interval, surely_sound
 from .equations import Equations, Link
 from .expression import AGE, BANDED, STATE, TIME, Node, T, evaluate, leaves, postorder, product, total, variable
 from .jumps import Jumps
@@ -67,8 +68,9 @@ class RateCheck:
     def problems(self, values: Array, span: tuple[float, float] | None = None) -> dict[int, str]:
         """What is wrong, for each row of parameter `values` that has a fault. Forced rates need a `span` of time."""
         found: dict[int, str] = {}
+        ranges = self._ranges(values, span)
         for link in self.equations.links:
-            if span is None and link.rate.depends & TIME:
+            if (span is None and link.rate.depends & TIME) or surely_sound(link.rate, ranges):
                 continue
             columns = self.equations.columns([link.rate, *self.equations.ends.values()])
             same = (values[:, columns] == values[0, columns]).all()
@@ -78,6 +80,15 @@ class RateCheck:
                     for i in range(len(values)) if same else [start + row]:
                         found.setdefault(i, text)
         return found
+
+    def _ranges(self, values: Array, span: tuple[float, float] | None) -> dict[Node, Interval]:
+        """Bounds on everything that `_check` would try."""
+        equations, extremes = self.equations, zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True)
+        ranges = dict(zip(equations.numbers.values(), extremes, strict=True)) | {T: span or (0, 0)}
+        for clock, end in equations.ends.items():
+            last = ranges[end][1] if end in ranges else end.data
+            ranges[equations.scope[clock]] = 0, last if math.isfinite(last) else 1e100
+        return ranges | {equations.scope[name]: (1e-15, 1.1e9) for name in equations.clock_of}
 
     def _check(self, link: Link, values: Array, span: tuple[float, float] | None) -> dict[int, str]:
         # Axes: point, size of the probe, compartment that the probe favours, time, age.

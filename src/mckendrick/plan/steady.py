@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 
@@ -21,7 +22,11 @@ NODES = 12  # as in cext/dense.h
 
 @cache
 def lobatto_rule() -> Array:
-    """Nodes, weights, the two highest Legendre coefficients as functionals, and the upwind Galerkin matrix."""
+    """Nodes, weights, the two highest Legendre coefficients as functionals, and the upwind Galerkin matrix K.
+
+    Then, for rates that are constant over a panel: the matrix V of the Legendre polynomials at the nodes, V⁻¹K⁻¹, and
+    the three diagonals of V⁻¹K⁻¹WV, which has no others.
+    """
     highest = legendre.Legendre.basis(NODES - 1)
     inner = highest.deriv().roots().real
     inner -= highest.deriv()(inner) / highest.deriv(2)(inner)
@@ -32,7 +37,14 @@ def lobatto_rule() -> Array:
     slopes -= np.diag(slopes.sum(axis=1))
     stiffness = weights[:, None] * slopes
     stiffness[0, 0] += 1
-    return np.vstack([nodes, weights, np.linalg.inv(legendre.legvander(nodes, NODES - 1))[-2:], stiffness])
+    polynomials, degree = legendre.legvander(nodes, NODES - 1), np.arange(NODES)
+    norms = weights @ polynomials**2
+    below, middle, above = np.append(0, 1 / (2 * degree[:-1] + 1)), np.zeros(NODES), np.zeros(NODES)
+    above[:-1] = -below[1:] * norms[1:] / norms[:-1]
+    middle[[0, -1]] = 1, 1 / (NODES - 1)
+    series = (polynomials * weights[:, None] / norms).T
+    integrate = np.diag(middle) + np.diag(below[1:], -1) + np.diag(above[:-1], 1)
+    return np.vstack([nodes, weights, series[-2:], stiffness, polynomials, integrate @ series / weights, below, middle, above])
 
 
 def matrix_entries(clock: Clock) -> dict[tuple[int, int], Node]:
@@ -131,8 +143,10 @@ class SteadyPlan:
         values = [*form.changes, *form.drives, *form.observables]
         variables = [GAIN, *form.totals, *form.slots]
         slopes = _slopes(values[: self.rows], {x: i for i, x in enumerate(variables)})
-        self.places = np.array([i * len(variables) + j for i, j in slopes], np.intp)
-        self.own_drives = np.eye(self.rows, self.size) * (np.arange(self.size) >= self.totals)
+        self.places = rows(list(slopes), 2)
+        sources = [equations.links[link].source for link in form.scalar_rates]
+        self.drains = np.array([x == name for x in sources for name in form.total_names], float)
+        self.drains = self.drains.reshape(len(sources), self.totals)  # which scalar rate empties which total
         self.observed = slice(self.rows, len(values))
         self.rates = slice(len(values), len(values) + len(form.scalar_rates))
         outputs = [*values, *form.scalar_rates.values(), *slopes.values()]
@@ -145,21 +159,25 @@ class SteadyPlan:
         self.everyone = frozenset(equations.clock_of) - sinks
         self.infected = frozenset(equations.infected)
         self.healthy = self.everyone - self.infected
+        self.kernels = threading.local()  # each thread keeps the compiled objects that it has set up
         self.part = cache(lambda names, measured=False: Part(self, names, measured))
 
 
 class Part:
     """The linearisation in which only the compartments `names` respond.
 
-    Densities that act back on nothing are left out, unless the measures must be differentiated too.
+    Densities that act back on nothing are left out, unless the measures must be differentiated too: all of them if
+    `measured` is True, or only the number "infected". `needed` marks the densities on which the wanted integrals rest.
     """
 
-    def __init__(self, plan: SteadyPlan, names: frozenset[str], measured: bool) -> None:
+    def __init__(self, plan: SteadyPlan, names: frozenset[str], measured: bool | str) -> None:
         self.unknowns = np.array([i for i, x in enumerate(plan.owner) if x is None or x in names], np.intp)
         self.totals = int((self.unknowns < plan.totals).sum())
-        self.members, self.active, self.wanted = [], [], []
-        needed = set(leaves(plan.form.observables[: plan.rows - plan.size], "variable")) if measured else set()
+        self.members, self.needed, self.active, self.wanted = [], [], [], []
+        measures = plan.rows - plan.size if measured is True else bool(measured)
+        needed = set(leaves(plan.form.observables[:measures], "variable"))
         own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
+        self.idle = all(x is ZERO for x in substitute(own, {GAIN: ZERO}))  # without infection, all its unknowns are 0
         quiet = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
         needed.update(leaves(substitute(own, {GAIN: ZERO}) if quiet else own, "variable"))
         for clock, walk in zip(plan.form.clocks.values(), plan.walks, strict=True):
@@ -169,7 +187,8 @@ class Part:
             feeds[walk.entries[:, 1], walk.entries[:, 0]] = True
             seen = walk.by_density[wanted[walk.by_density[:, 0]], 1]
             self.members.append(member)
-            self.active.append((member & closure(feeds)[:, seen].any(axis=1)).astype(np.uint8))
+            self.needed.append(closure(feeds)[:, seen].any(axis=1).astype(np.uint8))
+            self.active.append(member * self.needed[-1])
             self.wanted.append(wanted.astype(np.uint8))
         self.has_memory = any(active.any() for active in self.active)
 

@@ -17,7 +17,7 @@ from ..model.expression import AGE, evaluate
 from ..plan.graph import closure
 from ..plan.steady import Part
 from .growth import eigenvalues, without_drives
-from .system import EXACT, ROUGH, System
+from .system import EXACT, ROUGH, System, Walked
 
 INSTANT = 1e60  # a frequency that no density follows
 BESIDE_ZERO = 1e-4  # where a function with its zero root divided out is evaluated in place of 0, in `base` frequencies
@@ -30,29 +30,40 @@ class Values(NamedTuple):
     matrix: Array  # J(λ)
 
 
+def _reach(system: System, rows: Array, walked: Walked) -> list[Array]:
+    pairs = zip(system.breaks, walked.outcomes, strict=True)
+    return [np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** (x[:, 3] / 16)) for breaks, x in pairs]
+
+
 class Linearisation:
-    """The response of `part` in the states `v`. `base` is a frequency too low to resolve any delay."""
+    """The response of `part` in the states `v`.
+
+    On each clock, `reach` is the age past which a response is no longer felt. `base` is a frequency too low to resolve
+    a delay of that length.
+    """
 
     def __init__(self, system: System, rows: Array, v: Array, part: Part) -> None:
         self.system, self.rows, self.v, self.part = system, rows, v, part
-        walked = system.walk(rows, v, EXACT, part, np.full(len(rows), INSTANT) if system.walks else None)
-        evaluation = system.close(rows, v, 1.0, walked)
-        self.integrals, self.limit = walked.integrals, part.of(evaluation.jacobian).real
-        links = system.batch.equations.links
-        per_head = [bool(links[i].source) for i in system.plan.form.scalar_rates]
+        walked = system.walk(rows, v, SHARP, part, strict=True, lean=True)
+        self.integrals = walked.integrals
+        self.reach = _reach(system, rows, walked)
+        self.base = 2 / np.max(self.reach, axis=0, initial=1e-30) * np.ones(len(rows))
+        if any(len(walk.by_drive) for walk in system.walks):  # some integrands feel a drive at once
+            instant = system.walk(rows, v, SHARP, part, np.full(len(rows), INSTANT), lean=True).responses
+        else:
+            instant = np.zeros_like(walked.responses)
+        evaluation = system.close(rows, v, 1.0, walked._replace(responses=instant))
+        self.limit = part.of(evaluation.jacobian).real
+        per_head = [bool(system.batch.equations.links[i].source) for i in system.plan.form.scalar_rates]
         self.fastest = evaluation.values[:, system.plan.rates][:, per_head].max(axis=1, initial=0)
-        self.reach = [
-            np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** outcome[:, 3]) * active.any()
-            for breaks, outcome, active in zip(system.breaks, walked.outcomes, part.active, strict=True)
-        ]
-        self.base = 2 / np.max(self.reach, axis=0) if part.has_memory else np.zeros(len(rows))
 
     def at(self, index: Array, shifts: Array, tolerance: float) -> tuple[Array, Array]:
         """J at one shift for each of the states `index`, and the panels that each walk took."""
         order = np.argsort(np.abs(shifts) / self.base[index])  # neighbours in a vector then finish together
-        back, index = np.argsort(order), index[order]
+        back, index, shifts = np.argsort(order), index[order], shifts[order]
         rows, v = self.rows[index], self.v[index]
-        walked = self.system.walk(rows, v, tolerance, self.part, shifts[order], strict=True)
+        until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.reach] if tolerance > SHARP else None
+        walked = self.system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until)
         jacobian = self.system.close(rows, v, 1.0, walked._replace(integrals=self.integrals[index])).jacobian
         return self.part.of(jacobian)[back], np.sum([x[:, 1] for x in walked.outcomes], axis=0)[back]
 
@@ -107,6 +118,14 @@ class Characteristic:
             logarithm = np.maximum(size, -1e4) + 1j * np.angle(sign) - neutral * np.log(np.where(neutral, shifts, 1))
         return Values(logarithm, matrix)
 
+    def base_at(self, points: Array, real: Array) -> Array:
+        """`base` for lines with these real parts. Left of zero, long delays count for more."""
+        whole, index = self.whole, self.index[points]
+        rows, v = whole.rows[index], whole.v[index]
+        walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True)
+        base = 2 / np.max(_reach(whole.system, rows, walked), axis=0)
+        return np.where(real < 0, np.minimum(base, self.base[points]), self.base[points])
+
     def feedback(self, points: Array, shifts: Array, matrix: Array) -> Array:
         """K, the delayed feedback: the function is det(1 - K) times that of the limit."""
         limit = self.limit[points]
@@ -127,7 +146,7 @@ class Characteristic:
         values, places = batch.values[self.whole.rows[self.index]], (np.arange(COMB_SAMPLES) + 0.5) / COMB_SAMPLES
         for clock, reach in zip(self.whole.system.plan.form.clocks.values(), self.whole.reach, strict=True):
             shapes = [x.age for x in clock.integrals] + [term.age for move in clock.moves for term in move[2]]
-            for shape in dict.fromkeys(x for x in shapes if x.depends & AGE and reach.any()):
+            for shape in dict.fromkeys(x for x in shapes if x.depends & AGE and reach.max() > 1e-20):
                 keys = np.column_stack([reach[self.index], values[:, batch.equations.columns([shape])]])
                 for points in equal_rows(keys):
                     known = batch.equations.known(values[points[:1]], 1) | {clock.age: keys[points[0], 0] * places}

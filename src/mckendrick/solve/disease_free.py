@@ -123,6 +123,8 @@ def solve_background(system: System, rows: Array, groups: list[Population], held
     gauge = Gauge(np.array(which), np.ones((len(batch), len(which)))) if which else None
     rows, part = batch.living(rows), plan.part(names, bool(which))
     v, best = np.zeros((len(rows), plan.size)), np.full(len(rows), -1.0)
+    if part.idle and not part.totals and held is None:
+        return Background(system, rows, v, gauge)
     for sizes in SIZES if any(group.kind == "regulated" for group in groups) else (np.array([1.0 if which else 0.0]),):
         pending = np.flatnonzero(best <= 0)
         tried = np.repeat(rows[pending], len(sizes))

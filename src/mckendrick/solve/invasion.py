@@ -55,7 +55,7 @@ def invade(background: Background, required: bool = True) -> Invasion:
     """
     system, rows, v, _ = background
     plan = system.plan
-    part = plan.part(plan.infected, True)
+    part = plan.part(plan.infected, "infected")
     walked = system.walk(rows, v, EXACT, part, strict=True)
     quiet, live = system.close(rows, v, 0.0, walked), system.close(rows, v, 1.0, walked)
     system.report(rows, live)

@@ -30,6 +30,7 @@ class Solved(NamedTuple):
     uncertainty: Array  # the relative error that rounding leaves; infinite for one of a continuum of solutions
 
 
+@np.errstate(all="ignore")
 def least_squares(matrix: Array, right: Array, scale: Array, turnover: Array | None = None) -> Array:
     """The smallest solution, in units of `scale`, of systems that may be singular or have spare equations.
 
@@ -47,90 +48,67 @@ def least_squares(matrix: Array, right: Array, scale: Array, turnover: Array | N
 def _turnover(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
     """What leaves each total per unit time, and the value of each drive."""
     plan = system.plan
-    sources = [plan.equations.links[link].source for link in plan.form.scalar_rates]
-    leaves = np.array([[source == name for name in plan.form.total_names] for source in sources], float)
     result = np.abs(v)
     with np.errstate(all="ignore"):
-        result[:, : plan.totals] *= np.abs(evaluation.values[:, plan.rates]) @ leaves.reshape(len(sources), plan.totals)
+        result[:, : plan.totals] *= np.abs(evaluation.values[:, plan.rates]) @ plan.drains
     return result[:, part.unknowns]
 
 
-def _jacobian(v: Array, evaluation: Evaluation, part: Part, equations: Array | None = None) -> Array:
-    """An unknown at rest at zero stays there, also if a slope is infinite at that point, as that of sqrt(I) is."""
-    matrix = part.of(evaluation.jacobian, equations)
-    if not np.isfinite(matrix).all():
-        resting = ((v == 0) & (evaluation.residual == 0))[:, part.unknowns]
-        ignored = np.repeat(resting[:, None], matrix.shape[1], axis=1)
-        ignored[:, : resting.shape[1]] |= resting[:, :, None]
-        matrix[ignored & ~np.isfinite(matrix)] = 0
-    return matrix
-
-
-def _equations(system: System, part: Part, gauge: Gauge | None) -> Array:
-    return part.unknowns if gauge is None else np.append(part.unknowns, system.plan.size + gauge.which)
+def _system(
+    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, *border: Array
+) -> tuple[Array, Array, Array]:
+    """The matrix of Newton's method, its right-hand sides, and the sizes of its unknowns."""
+    equations, missing = part.unknowns, None
+    if gauge is not None:
+        equations = np.append(equations, system.plan.size + gauge.which)
+        missing = gauge.targets[rows] - evaluation.values[:, system.plan.size + gauge.which]
+    return compiled.newton_system(evaluation.jacobian, evaluation.residual, v, part.unknowns, equations, missing, *border)
 
 
 def newton_step(
-    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None,
-    column: Array | None = None, border: Array | None = None, right: Array | None = None,
-) -> Array:  # fmt: skip
+    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, *border: Array
+) -> Array:
     """Solutions [point, unknown, right-hand side] of the linearised equations; the first is Newton's step.
 
-    One more unknown may be added, with its `column` in the Jacobian, its equation `border`, and the values `right`
-    of that equation in each right-hand side.
+    `border` adds one more unknown, with three arrays: its column in the Jacobian, its equation, and the value of that
+    equation in each right-hand side.
     """
-    plan, n = system.plan, len(part.unknowns)
-    equations = _equations(system, part, gauge)
-    extra = right is not None
-    matrix = np.empty((len(rows), len(equations) + extra, n + extra))
-    sides = np.zeros((*matrix.shape[:2], right.shape[1] if right is not None else 1))
-    matrix[:, : len(equations), :n] = _jacobian(v, evaluation, part, equations)
-    sides[:, :n, 0] = -evaluation.residual[:, part.unknowns]
-    scale = np.ones((len(rows), n + extra))
-    scale[:, :n] = np.abs(v[:, part.unknowns])
-    if column is not None:
-        matrix[:, :-1, n], matrix[:, -1], sides[:, -1] = column[:, equations], border, right
-    if gauge is not None:
-        sides[:, n : len(equations), 0] = gauge.targets[rows] - evaluation.values[:, plan.size + gauge.which]
-    compiled.scales(matrix, sides, scale)
+    matrix, sides, scale = _system(system, rows, v, evaluation, part, gauge, *border)
     if gauge is not None:
         return least_squares(matrix, sides, scale, _turnover(system, v, evaluation, part))
     solution = compiled.solve_scaled(matrix, sides, scale)
-    singular = np.isinf(solution[:, :1, 0]).any(axis=1)
-    if singular.any():
+    if np.count_nonzero(infinite := np.isinf(solution[:, :1, 0])):
+        singular = infinite[:, 0]
         turnover = _turnover(system, v, evaluation, part)[singular]
         solution[singular] = least_squares(matrix[singular], sides[singular], scale[singular], turnover)
     return solution
 
 
-def _terms(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
-    """The size of the terms of each equation."""
+def _imbalance(matrix: Array, v: Array, evaluation: Evaluation, part: Part, terms: Array) -> Array:
     with np.errstate(all="ignore"):
-        terms = (np.abs(_jacobian(v, evaluation, part)) @ np.abs(v[:, part.unknowns, None]))[:, :, 0]
-        return np.fmax(terms, _turnover(system, v, evaluation, part)) + np.abs(evaluation.by_gain[:, part.unknowns])
-
-
-def _magnification(system: System, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None) -> Array:
-    """By how much a relative error in the equations grows in the unknowns. Infinite if the solution is not isolated."""
-    matrix, scale = _jacobian(v, evaluation, part, _equations(system, part, gauge)), np.abs(v[:, part.unknowns])
-    terms = np.maximum(_turnover(system, v, evaluation, part), np.abs(evaluation.by_gain[:, part.unknowns]))
-    errors = np.eye(*matrix.shape[1:]) * terms[:, None]
-    with np.errstate(all="ignore"):
-        if gauge is None:
-            shifts = compiled.solve_scaled(matrix, errors, scale)
-        else:
-            shifts = least_squares(matrix, errors, scale, terms)
-            unreached = np.abs(least_squares(matrix, matrix @ scale[:, :, None], scale, terms)[:, :, 0] - scale)
-            shifts[(unreached > 0.5 * scale).any(axis=1)] = np.inf
-        shifts /= np.where(scale > 0, scale, 1)[:, :, None]
-        return np.sqrt(np.einsum("pij,pij->pi", shifts, shifts).max(axis=1, initial=0))
+        terms = np.fmax((np.abs(matrix[:, : terms.shape[1]]) @ np.abs(v[:, part.unknowns, None]))[:, :, 0], terms)
+        terms += np.abs(evaluation.by_gain[:, part.unknowns]) + 1e-300
+        return (np.abs(evaluation.residual[:, part.unknowns]) / terms).max(axis=1, initial=0)
 
 
 def imbalance(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
     """The largest residual of an equation, relative to the size of its terms."""
+    matrix = _system(system, v[:, :0], v, evaluation, part, None)[0]
+    return _imbalance(matrix, v, evaluation, part, _turnover(system, v, evaluation, part))
+
+
+def _magnification(matrix: Array, scale: Array, terms: Array, gauged: bool) -> Array:
+    """By how much a relative error in the equations grows in the unknowns. Infinite if the solution is not isolated."""
+    errors = np.eye(*matrix.shape[1:]) * terms[:, None]
     with np.errstate(all="ignore"):
-        shares = np.abs(evaluation.residual[:, part.unknowns]) / (_terms(system, v, evaluation, part) + 1e-300)
-        return shares.max(axis=1, initial=0)
+        if gauged:
+            shifts = least_squares(matrix, errors, scale, terms)
+            unreached = np.abs(least_squares(matrix, matrix @ scale[:, :, None], scale, terms)[:, :, 0] - scale)
+            shifts[(unreached > 0.5 * scale).any(axis=1)] = np.inf
+        else:
+            shifts = compiled.solve_scaled(matrix, errors, scale)
+        shifts /= np.where(scale > 0, scale, 1)[:, :, None]
+        return np.sqrt(np.einsum("pij,pij->pi", shifts, shifts).max(axis=1, initial=0))
 
 
 def _assess(
@@ -139,13 +117,14 @@ def _assess(
     """For the points `index` of `evaluation`: their imbalance, its magnification, and the rounding error in it."""
     residual, values, jacobian, by_gain, walked = evaluation
     chosen = Evaluation(residual[index], values[index], jacobian[index], by_gain[index], walked)
-    left = imbalance(system, v, chosen, part)
+    (matrix, sides, _), turnover = _system(system, rows, v, chosen, part, gauge), _turnover(system, v, chosen, part)
+    left = _imbalance(matrix, v, chosen, part, turnover)
     if gauge is not None:
-        targets = gauge.targets[rows]
-        missed = np.abs(chosen.values[:, system.plan.size + gauge.which] - targets) / (targets + 1e-300)
-        left = np.maximum(left, missed.max(axis=1))
+        left = np.maximum(left, (np.abs(sides[:, len(part.unknowns) :, 0]) / (gauge.targets[rows] + 1e-300)).max(axis=1))
+    terms = np.maximum(turnover, np.abs(chosen.by_gain[:, part.unknowns]))
+    magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
     panels = sum((outcome[index, 1] for outcome in walked.outcomes), np.zeros(len(index)))
-    return left, _magnification(system, v, chosen, part, gauge), ROUNDING + PANEL_ROUNDING * panels
+    return left, magnified, ROUNDING + PANEL_ROUNDING * panels
 
 
 def newton(
@@ -162,17 +141,17 @@ def newton(
             if not active.size:
                 break
             now = v[active]
-            evaluation = system.evaluate(rows[active], now, tolerance, part, gain)
+            evaluation = system.evaluate(rows[active], now, tolerance, part, gain, lean=True)
             step = newton_step(system, rows[active], now, evaluation, part, gauge)
             previous, before[active] = before[active], now
             change = compiled.advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
             done = change < (1e-3 if tolerance == FINE else CONVERGED)
             lost = np.isnan(change)
-            if lost.any():  # step back towards where the equations could be evaluated
+            if np.count_nonzero(lost):  # step back towards where the equations could be evaluated
                 now[lost], before[active[lost]] = (v[active[lost]] + previous[lost]) / 2, previous[lost]
                 lost &= (attempt == 0) | np.isnan(last[active]) & (attempt % 8 == 7)
             stalled = (change > last[active] / 2) & (change < 0.1) & ~done
-            if stalled.any():
+            if np.count_nonzero(stalled):
                 stalled &= imbalance(system, before[active], evaluation, part) < 1e-14
                 done |= stalled
             if tolerance == EXACT and done.any():

@@ -97,7 +97,7 @@ class Steady:
 
     @property
     def _nothing(self) -> States:
-        width = self.plan.rates.stop + len(self.plan.places)
+        width = self.plan.rates.stop
         return States(np.empty(0, int), np.empty((0, self.plan.size)), np.empty((0, width)), np.empty(0))
 
     def others(self, thorough: bool = False) -> States:

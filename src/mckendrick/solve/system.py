@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
     """`jacobian` has a row for each equation and then each measure; `by_gain` is its column for the gain."""
 
     residual: Array
-    values: Array  # all outputs of the plan's core
+    values: Array  # the outputs of the plan's core, up to the derivatives
     jacobian: Array
     by_gain: Array
     walked: Walked
@@ -67,7 +67,11 @@ class System:
                 more = np.concatenate([more, *(x.data.landmarks for x in tables.values())])
                 inner = np.sort(np.hstack([inner, np.tile(more, (len(inner), 1))]), axis=1)
             self.breaks.append(np.column_stack([np.zeros(len(ends)), np.minimum(inner, ends[:, None]), ends]))
-        self._kernels: dict[object, list[compiled.Walk]] = {}
+        self._own_kernels: dict[object, Any] = {}
+
+    @property
+    def _kernels(self) -> dict[object, Any]:
+        return vars(self.plan.kernels) if self.given is None else self._own_kernels  # type: ignore[return-value]
 
     def walk(
         self,
@@ -78,26 +82,31 @@ class System:
         shifts: Array | None = None,
         strict: bool = False,
         records: list[Array] | None = None,
+        lean: bool = False,
+        until: list[Array] | None = None,
     ) -> Walked:
         """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
 
-        `strict` holds the responses to the tolerance too. Points at which the walk fails get NaN.
+        `strict` holds the responses to the tolerance too. A `lean` walk gives 0 for the integrals that `part` does not
+        need. `until` cuts each clock short. Points at which the walk fails get NaN.
         """
         plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
-        if (part, parts, strict) not in self._kernels:
+        kernels = self._kernels.get((part, parts, strict, lean))
+        if kernels is None:
             used = part or plan.part(plan.everyone)
-            self._kernels[part, parts, strict] = [
-                compiled.Walk(*arguments, parts, strict, poll)
-                for arguments in zip(self.walks, used.active, used.wanted, strict=True)
+            kernels = self._kernels[part, parts, strict, lean] = [
+                compiled.Walk(walk, active, wanted, parts, strict, poll, needed if lean else None)
+                for walk, active, wanted, needed in zip(self.walks, used.active, used.wanted, used.needed, strict=True)
             ]
         integrals = np.empty((len(rows), len(plan.form.slots)))
         responses = np.zeros((*integrals.shape, (plan.size - plan.totals) * parts))
-        values = np.concatenate([self.batch.values[rows], v[:, plan.totals :]], axis=1)
+        values = np.concatenate([self.batch.values.take(rows, 0), v[:, plan.totals :]], axis=1)
         outcomes = []
-        for i, (kernel, breaks) in enumerate(zip(self._kernels[part, parts, strict], self.breaks, strict=True)):
+        for i, (kernel, breaks) in enumerate(zip(kernels, self.breaks, strict=True)):
+            breaks = breaks[rows] if len(breaks) > 1 else breaks
             outcome, _ = kernel.run(
                 values,
-                breaks[rows] if len(breaks) > 1 else breaks,
+                breaks if until is None else np.minimum(breaks, until[i][:, None]),
                 _NO_SHIFTS if shifts is None else np.ascontiguousarray(shifts, complex),
                 tolerance,
                 integrals,
@@ -106,37 +115,26 @@ class System:
             )
             outcomes.append(outcome)
         for outcome in outcomes:
-            if outcome[:, 0].any():
+            if np.count_nonzero(outcome[:, 0]):
                 integrals[outcome[:, 0] != 0] = responses[outcome[:, 0] != 0] = np.nan
         return Walked(integrals, responses.view(complex) if parts == 2 else responses if parts else None, outcomes)
 
     def close(self, rows: Array, v: Array, gain: float | Array, walked: Walked) -> Evaluation:
         """The equations, given the walk."""
         poll()  # a model without a clock has no walk to do this
-        plan, n = self.plan, self.plan.totals
-        head = np.empty((len(rows), 2))
-        head[:, 0], head[:, 1] = self.time, gain
-        values = plan.core(self.batch.values[rows], head, v[:, :n], walked.integrals)
-        residual = values[:, : plan.size].copy()
-        residual[:, n:] -= v[:, n:]
-        if walked.responses is None:
-            return Evaluation(residual, values, residual, residual, walked)
-        slopes = np.zeros((len(rows), plan.rows * (1 + n + walked.integrals.shape[1])))
-        slopes[:, plan.places] = values[:, plan.rates.stop :]
-        slopes = slopes.reshape(len(rows), plan.rows, 1 + n + walked.integrals.shape[1])
-        with np.errstate(all="ignore"):
-            jacobian = np.concatenate([slopes[:, :, 1 : 1 + n], slopes[:, :, 1 + n :] @ walked.responses], axis=2)
-            if not np.isfinite(jacobian).all():  # an infinite slope counts only where its integral responds
-                endless = ~np.isfinite(slopes[:, :, 1 + n :])
-                through = np.where(endless, 0, slopes[:, :, 1 + n :]) @ walked.responses
-                jacobian[:, :, n:] = np.where(endless @ (walked.responses != 0), np.nan, through)
-        jacobian -= plan.own_drives
-        return Evaluation(residual, values, jacobian, slopes[:, :, 0], walked)
+        closure = self._kernels.get("closure") or self._kernels.setdefault("closure", compiled.Closure(self.plan))
+        responses = _NO_RECORD if walked.responses is None else walked.responses
+        parts = 0 if walked.responses is None else responses.itemsize // 8
+        gains = gain if isinstance(gain, np.ndarray) else np.array([gain], float)
+        residual, values, jacobian, by_gain = closure.run(
+            self.batch.values, rows, self.time, gains, v, walked.integrals, responses.view(float), parts
+        )
+        return Evaluation(residual, values, jacobian.view(responses.dtype), by_gain, walked)
 
     def evaluate(
-        self, rows: Array, v: Array, tolerance: float = EXACT, part: Part | None = None, gain: float | Array = 1.0
+        self, rows: Array, v: Array, tolerance: float = EXACT, part: Part | None = None, gain: float | Array = 1.0, lean: bool = False
     ) -> Evaluation:
-        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part))
+        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean))
 
     def characteristic(self, rows: Array, v: Array, part: Part, shifts: Array | None, tolerance: float) -> Array:
         """The Jacobian of `part`, with the densities responding at the frequencies `shifts` (default: 0)."""

@@ -55,7 +55,8 @@ def _loudness(feedback: Array) -> Array:
 class _Tracer:
     def __init__(self, f: Characteristic, points: Array, real: Array, tolerance: float, limit: Array) -> None:
         self.f, self.points, self.real, self.tolerance, self.limit = f, points, real, tolerance, limit
-        self.base, self.failed = f.base[points], np.zeros(len(points), bool)
+        self.failed = np.zeros(len(points), bool)
+        self.base = f.base[points] if (real >= 0).all() else f.base_at(points, real)
         self.top = np.zeros(len(points))
         self.needed = RATIO * f.instant[points].imag.max(axis=1, initial=0)  # the top must pass this
         self.beyond = np.zeros(len(points))  # the angle of det(1 - K) at the top, on the branch that ends at 0
