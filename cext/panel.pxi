@@ -96,7 +96,7 @@ cdef class Panel(Workspace):
     cdef void _factor(self, bint shifted, vec half) noexcept nogil:
         cdef vec *real = self.matrices + (self.matrix_size if shifted else 0)
         cdef vec *imag = real + self.matrix_size if shifted else NULL
-        cdef const vec *rate
+        cdef vec *rate
         cdef int b, i, low, high, size, first, e = 0
         cdef bint used
         for b in range(self.blocks.shape[0] - 1):
@@ -142,7 +142,9 @@ cdef class Panel(Workspace):
         cdef const vec *real = self.matrices + (self.matrix_size if parts == 2 else 0)
         cdef const vec *a
         cdef const vec *start = self.start + 2 * profile * self.n
-        cdef const unsigned char *present = NULL if not self.n else &self.active[0] if profile else &self.needed[0]
+        cdef const unsigned char *present = &self.needed[0] if self.n else NULL
+        if profile and self.n:
+            present = &self.active[0]
         cdef vec *row
         cdef int b, i, j, p, low, high, size, e = 0, apart = self.n * NODES
         cdef bint alive = False, moved

@@ -16,7 +16,7 @@ from ..plan.steady import NODES, Part, WalkPlan, steady_plan
 from .batch import Batch
 
 # Tolerances of the walk on the profiles. The integrals converge at twice the order, and are far better.
-PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-5, 1e-3
+PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-4, 1e-2
 _NO_RECORD = np.empty((0, 0, 0))
 _NO_SHIFTS = np.empty(0, complex)
 _WALK_FAILURES = {

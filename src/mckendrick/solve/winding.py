@@ -22,7 +22,7 @@ FIRST_RUNGS = np.append(0, np.append(1, 2 * RATIO ** np.arange(6)))
 QUIET = 0.6  # |K| must stay below this over the last three rungs
 SAFETY = 4  # on the estimated bend
 MARGIN = 1e-8  # a root this close to the line, relative to its frequency, may lie on either side
-ROUGH_MARGIN = 1e-3
+ROUGH_MARGIN = 2e-3
 WIDE, TWIN = 2.2, 0.7  # in base frequencies
 BUDGET = 1e7  # work for one line
 
@@ -47,11 +47,6 @@ def merged(parts: list[Samples]) -> Samples:
     return whole.take(np.lexsort((whole.frequency, whole.point)))
 
 
-def _loudness(feedback: Array) -> Array:
-    size = np.abs(feedback)
-    return size[:, 0, 0] if size.shape[1] == 1 else np.abs(eigenvalues(size)).max(axis=1)
-
-
 class _Tracer:
     def __init__(self, f: Characteristic, points: Array, real: Array, tolerance: float, limit: Array) -> None:
         self.f, self.points, self.real, self.tolerance, self.limit = f, points, real, tolerance, limit
@@ -71,7 +66,7 @@ class _Tracer:
         high = np.flatnonzero((RATIO**2 * frequency >= 0.999 * self.top[point]) & ~self.failed[point])
         feedback = self.f.feedback(self.points[point[high]], shifts[high], values.matrix[high])
         loudness = np.zeros(len(point))
-        loudness[high] = _loudness(feedback)
+        loudness[high] = np.abs(eigenvalues(np.abs(feedback))).max(axis=1)
         loud = ~(loudness < threshold)
         np.maximum.at(self.needed, point[loud], frequency[loud] * RATIO**2.5)
         last = frequency[high] == self.top[point[high]]
