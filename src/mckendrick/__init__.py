@@ -1,57 +1,28 @@
-"""Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps."""
+"""Age-structured epidemic models: from the equations to R0, equilibria, stability, trajectories and sweeps.
 
-from . import models as models
-from .analysis.continuation import Bifurcation as Bifurcation
-from .analysis.continuation import Branch as Branch
-from .analysis.continuation import continuation as continuation
-from .analysis.lyapunov import lyapunov as lyapunov
-from .analysis.ranges import threshold as threshold
-from .analysis.report import Analysis as Analysis
-from .analysis.report import analyse as analyse
-from .analysis.sensitivity import r0_by_route as r0_by_route
-from .analysis.sensitivity import sensitivity as sensitivity
-from .analysis.stability import Stability as Stability
-from .analysis.stability import stability as stability
-from . import plot as plot
-from .errors import DataError as DataError
-from .errors import McKendrickError as McKendrickError
-from .errors import McKendrickWarning as McKendrickWarning
-from .errors import ModelError as ModelError
-from .errors import SolverError as SolverError
-from .io import load as load
-from .io import read_bands as read_bands
-from .io import read_contact_matrix as read_contact_matrix
-from .io import read_life_table as read_life_table
-from .io import read_model_file as read_model_file
-from .io import read_population as read_population
-from .model.contacts import ContactMatrix as ContactMatrix
-from .model.flows import Infection as Infection
-from .model.flows import Inflow as Inflow
-from .model.flows import Outflow as Outflow
-from .model.flows import Transition as Transition
-from .model.interventions import campaign as campaign
-from .model.interventions import seasonal as seasonal
-from .model.model import Model as Model
-from .model.tables import Bands as Bands
-from .model.tables import Schedule as Schedule
-from .solve.effective import r_effective as r_effective
-from .solve.equilibria import Equilibrium as Equilibrium
-from .solve.equilibria import disease_free as disease_free
-from .solve.equilibria import endemic as endemic
-from .solve.equilibria import equilibria as equilibria
-from .solve.equilibria import equilibrium as equilibrium
-from .solve.equilibria import growth_rate as growth_rate
-from .solve.equilibria import population_growth as population_growth
-from .solve.equilibria import r0 as r0
-from .solve.reports import force_of_infection as force_of_infection
-from .solve.reports import incidence_by_age as incidence_by_age
-from .solve.reports import mean_age_at_infection as mean_age_at_infection
-from .solve.reports import seroprevalence as seroprevalence
-from .solve.simulation import Solution as Solution
-from .solve.simulation import simulate as simulate
-from .sweeps.points import grid as grid
-from .sweeps.result import SweepResult as SweepResult
-from .sweeps.result import open_sweep as open_sweep
-from .sweeps.run import sweep as sweep
-from .sweeps.sampling import sample as sample
-from .version import __version__ as __version__
+Each public name is imported when it is first used, so that a worker or a short script loads only what it needs.
+They are listed once, in ``__init__.pyi``, which type checkers and editors read too.
+"""
+
+import importlib as _importlib
+import os as _os
+
+with open(_os.path.join(_os.path.dirname(__file__), "__init__.pyi"), encoding="utf-8") as _stub:
+    _HOMES = {words[3]: words[1] for words in map(str.split, _stub) if words[:1] == ["from"]}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        from .errors import suggestion
+
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{suggestion(name, _HOMES)}")
+    if _HOMES[name] == ".":
+        return _importlib.import_module(f".{name}", __name__)
+    value = globals()[name] = getattr(_importlib.import_module(_HOMES[name], __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 from collections.abc import Iterable
+from typing import Self
 
 
 class McKendrickError(Exception):
@@ -72,3 +74,13 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ModelError:
     names = list(known)
     hint = suggestion(name, names) or f" Known: {', '.join(names) or 'none'}."
     return ModelError(f"unknown {what} {name!r}.{hint}")
+
+
+class CheckedKeywords:
+    """Base of the classes with which users define a model: a misspelt keyword gets a `ModelError`."""
+
+    def __new__(cls, *arguments: object, **keywords: object) -> Self:
+        known = list(inspect.signature(cls.__init__).parameters)[1:] if keywords else []
+        for keyword in (x for x in keywords if x not in known):
+            raise unknown(f"keyword of {cls.__name__}:", keyword, known)
+        return super().__new__(cls)

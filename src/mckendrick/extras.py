@@ -26,7 +26,6 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as problem:
         raise MissingExtraError(
             f"this needs {module}, which cannot be imported ({problem}). "
-            f'Install the extra: pip install ".[{extra}]" in a clone of the project, '
-            f'or pip install "mckendrick[{extra}]" where a package index has it.',
+            f'Install the extra: pip install ".[{extra}]" in a clone of the project.',
             name=module,
         ) from problem

@@ -212,3 +212,12 @@ def test_a_forced_rate_is_checked_over_the_time_simulated():
 def test_definition_errors_are_value_errors_of_the_package():
     assert issubclass(mk.ModelError, ValueError)
     assert all(issubclass(x, mk.McKendrickError) for x in (mk.ModelError, mk.DataError, mk.SolverError))
+
+
+@pytest.mark.parametrize(
+    ("build", "meant"),
+    [(lambda: mk.Outflow("S", rates=1), "rate"), (lambda: mk.Bands(edge=[0], values=[1]), "edges")],
+)
+def test_a_misspelt_keyword_of_a_flow_or_table_gets_a_suggestion(build, meant):
+    with pytest.raises(mk.ModelError, match=f"Did you mean '{meant}'"):
+        build()

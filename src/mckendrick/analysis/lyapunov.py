@@ -140,7 +140,8 @@ def lyapunov(model: Model, sol: Solution, functional: str | None = None, **param
     """
     if not isinstance(sol, Solution) or sol.model != model:
         raise ModelError("sol must be the result of simulate for this model")
-    state, assumptions = None, ()
+    state = None
+    assumptions: tuple[tuple[str, str], ...] = ()
     if functional is None:
         recipe, assumptions = recipe_for(model)
         state = endemic(model) or disease_free(model)

@@ -112,7 +112,9 @@ class Analysis:
         return [*lines, "This is numerical evidence, not proof."]
 
     def __repr__(self) -> str:
-        return str(self)
+        r0 = "" if self.r0 is None else f"R0 = {self.r0:.6g}, "
+        fates = ", ".join(f"{count} {FATES[fate]}" for fate, count in self.fates.items()) or "none"
+        return f"<Analysis: {r0}{len(self.equilibria)} equilibria; of the random starts, {fates}. Print it for more.>"
 
 
 def analyse(

@@ -111,7 +111,8 @@ def hurwitz_determinants(coefficients: Array) -> Array:
     """The leading minors of the Hurwitz matrix. Routh's table in exact fractions keeps their signs from rounding."""
     degree = len(coefficients) - 1
     exact = [Fraction(x) for x in coefficients]
-    upper, lower, minor, minors = exact[::2], exact[1::2], Fraction(1), []
+    upper, lower, minor = exact[::2], exact[1::2], Fraction(1)
+    minors: list[float] = []
     while len(minors) < degree and lower[0]:
         minor *= lower[0]
         minors.append(float(minor) if abs(minor) < 1e300 else math.copysign(math.inf, 1 if minor > 0 else -1))
@@ -172,7 +173,8 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
     if complete > 0 or not (len(found) or complete == -np.inf):
         text = f"the roots were counted, but those left of {complete:.3g} could not all be located"
         warnings.warn(text, McKendrickWarning, stacklevel=2)
-    variables, jacobian = (), None
+    variables: tuple[str, ...] = ()
+    jacobian = None
     if not system.walks:
         part = system.plan.part(system.plan.everyone)
         variables = tuple(str(system.plan.owner[i]) for i in part.unknowns)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from ..errors import CheckedKeywords
 from .contacts import ContactMatrix
 from .tables import Bands, Schedule
 
@@ -14,7 +15,7 @@ Parameter = Rate | ContactMatrix
 
 
 @dataclass(frozen=True)
-class Inflow:
+class Inflow(CheckedKeywords):
     """People enter `target`, at age 0 if it has a clock. `rate` is an amount per unit time.
 
     Examples
@@ -29,7 +30,7 @@ class Inflow:
 
 
 @dataclass(frozen=True)
-class Outflow:
+class Outflow(CheckedKeywords):
     """People leave the model from `source`, at `rate` per head.
 
     Examples
@@ -44,7 +45,7 @@ class Outflow:
 
 
 @dataclass(frozen=True)
-class Transition:
+class Transition(CheckedKeywords):
     """People move from `source` to `target`, at `rate` per head of the source.
 
     They keep their age if both share a clock. Otherwise they enter a density at age 0.
@@ -61,7 +62,7 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class Infection:
+class Infection(CheckedKeywords):
     """A transition that counts as a new infection. `rate` is the force of infection.
 
     Examples

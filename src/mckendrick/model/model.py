@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, is_number
-from ..errors import ModelError, suggestion, unknown
+from ..errors import CheckedKeywords, ModelError, suggestion
 from . import definition, printing
 from .equations import Equations
 from .flows import Flow, Parameter
@@ -22,7 +22,7 @@ _STRUCTURES: dict[object, RateCheck] = {}  # the latest few, so that a change of
 _KEPT = 32
 
 
-class Model:
+class Model(CheckedKeywords):
     """An immutable compartment model, with any number of age clocks.
 
     Parameters
@@ -73,10 +73,7 @@ class Model:
         infected: Iterable[str] = (),
         parameters: Mapping[str, Parameter] | None = None,
         flows: Iterable[Flow] = (),
-        **misspelt: object,
     ) -> None:
-        for key in misspelt:
-            raise unknown("keyword of Model:", key, definition.KEYS)
         given = definition.as_mapping(ages, "ages")
         raw = definition.as_mapping(parameters, "parameters")
         definition.as_list(raw.keys(), "parameters", limits.PARAMETERS)

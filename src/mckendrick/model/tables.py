@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array, finite_array, increasing
-from ..errors import ModelError, unknown
+from ..errors import CheckedKeywords, ModelError, unknown
 from .piecewise import Piecewise
 
 
-class Table:
+class Table(CheckedKeywords):
     """An immutable table that compares by content and converts to plain data."""
 
     kind: ClassVar[str]

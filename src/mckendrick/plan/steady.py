@@ -44,7 +44,9 @@ def lobatto_rule() -> Array:
     middle[[0, -1]] = 1, 1 / (NODES - 1)
     series = (polynomials * weights[:, None] / norms).T
     integrate = np.diag(middle) + np.diag(below[1:], -1) + np.diag(above[:-1], 1)
-    return np.vstack([nodes, weights, series[-2:], stiffness, polynomials, integrate @ series / weights, below, middle, above])
+    return np.vstack(
+        [nodes, weights, series[-2:], stiffness, polynomials, integrate @ series / weights, below, middle, above]
+    )
 
 
 def matrix_entries(clock: Clock) -> dict[tuple[int, int], Node]:
@@ -173,7 +175,8 @@ class Part:
     def __init__(self, plan: SteadyPlan, names: frozenset[str], measured: bool | str) -> None:
         self.unknowns = np.array([i for i, x in enumerate(plan.owner) if x is None or x in names], np.intp)
         self.totals = int((self.unknowns < plan.totals).sum())
-        self.members, self.needed, self.active, self.wanted = [], [], [], []
+        self.needed: list[Array] = []
+        self.members, self.active, self.wanted = [], [], []
         measures = plan.rows - plan.size if measured is True else bool(measured)
         needed = set(leaves(plan.form.observables[:measures], "variable"))
         own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
@@ -187,7 +190,7 @@ class Part:
             feeds[walk.entries[:, 1], walk.entries[:, 0]] = True
             seen = walk.by_density[wanted[walk.by_density[:, 0]], 1]
             self.members.append(member)
-            self.needed.append(closure(feeds)[:, seen].any(axis=1).astype(np.uint8))
+            self.needed.append(np.asarray(closure(feeds)[:, seen].any(axis=1), np.uint8))
             self.active.append(member * self.needed[-1])
             self.wanted.append(wanted.astype(np.uint8))
         self.has_memory = any(active.any() for active in self.active)

@@ -78,7 +78,7 @@ class Linearisation:
         for index in equal_rows(np.hstack([sample != 0, delayed]).reshape(len(sample), -1)):
             reach = closure(sample[index[0]] != 0)
             looped = reach & reach.T
-            remembers = looped[:, (looped & delayed[index[0]]).any(axis=1)].any(axis=1)
+            remembers = looped @ (looped & delayed[index[0]]).any(axis=1)
             yield index, remembers, self.instant_roots(index, ~remembers, sample[index[0]] != 0)
 
     def instant_roots(self, index: Array, kept: Array, pattern: Array | bool = True) -> Array:

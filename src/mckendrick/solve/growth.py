@@ -12,7 +12,7 @@ from .system import EXACT, System
 
 def eigenvalues(matrices: Array) -> Array:
     """As `numpy.linalg.eigvals`, with NaN for a matrix that is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     if matrices.shape[1] == 1:
         return np.where(finite[:, None], matrices[:, 0], np.nan + 0j)
     result = np.full(matrices.shape[:2], np.nan, complex)

@@ -62,7 +62,9 @@ def _system(
     if gauge is not None:
         equations = np.append(equations, system.plan.size + gauge.which)
         missing = gauge.targets[rows] - evaluation.values[:, system.plan.size + gauge.which]
-    return compiled.newton_system(evaluation.jacobian, evaluation.residual, v, part.unknowns, equations, missing, *border)
+    return compiled.newton_system(
+        evaluation.jacobian, evaluation.residual, v, part.unknowns, equations, missing, *border
+    )
 
 
 def newton_step(
@@ -120,7 +122,9 @@ def _assess(
     (matrix, sides, _), turnover = _system(system, rows, v, chosen, part, gauge), _turnover(system, v, chosen, part)
     left = _imbalance(matrix, v, chosen, part, turnover)
     if gauge is not None:
-        left = np.maximum(left, (np.abs(sides[:, len(part.unknowns) :, 0]) / (gauge.targets[rows] + 1e-300)).max(axis=1))
+        left = np.maximum(
+            left, (np.abs(sides[:, len(part.unknowns) :, 0]) / (gauge.targets[rows] + 1e-300)).max(axis=1)
+        )
     terms = np.maximum(turnover, np.abs(chosen.by_gain[:, part.unknowns]))
     magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
     panels = sum((outcome[index, 1] for outcome in walked.outcomes), np.zeros(len(index)))

@@ -87,7 +87,8 @@ def _search(
         # A huge value at a distant point also makes the step small, so the last two points must agree with it.
         left = np.maximum(np.abs(step), np.abs(secant) / 10) / (np.abs(new) + base[point])
         settled = (left < (SETTLED if turn < 12 else SAME / 10)) & (np.abs(z[2] - z[1]) < 0.01 * base[point])
-        owners.append(point[settled]), roots.append(new[settled])  # type: ignore[func-returns-value]
+        owners.append(point[settled])
+        roots.append(new[settled])
         new = np.where(new.real < wall[point], new + (wall[point] + z[2].real) / 2 - new.real, new)
         new = np.where(new == z[2], new + SETTLED * base[point], new)
         going = ~settled & (np.abs(new.imag) < top[point]) & (new.real - wall[point] > 0.02 * np.abs(step))
@@ -122,7 +123,7 @@ def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> 
         active, limit, decided = np.arange(size), f.work + 4 * BUDGET, np.zeros(size, bool)
         for turn in range(60):
             line = count_roots(f, active, real[active], np.minimum((limit - f.work)[active] / 2, BUDGET))
-            missing = line.count - (roots[active].real > real[active, None]).sum(axis=1)
+            missing = line.number - (roots[active].real > real[active, None]).sum(axis=1)
             enough = (missing == 0) & (_real_part(in_order(roots, others), wanted - 1)[active] > real[active])
             failed = np.isnan(missing) & (line.doubt == 0)
             tries = np.where(enough | failed, 0, wanted + 1 + np.fmax(missing, 0) // 2)
@@ -132,10 +133,10 @@ def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> 
             roots = in_order(roots, added)
 
             sure = line.doubt == 0
-            agrees = line.count == (roots[active].real > real[active, None]).sum(axis=1)
+            agrees = line.number == (roots[active].real > real[active, None]).sum(axis=1)
             complete[active[agrees]] = real[active[agrees]]
             short = active[sure & ~agrees]
-            lacking[short], expected[short] = real[short], line.count[sure & ~agrees]
+            lacking[short], expected[short] = real[short], line.number[sure & ~agrees]
             filled = np.isfinite(lacking) & ((roots.real > lacking[:, None]).sum(axis=1) == expected)
             complete[filled], lacking[filled] = lacking[filled], -np.inf
             complete[complete <= wall] = -np.inf

@@ -75,9 +75,9 @@ class Spectrum:
         for states, f in self.delayed:
             line = count_roots(f, np.arange(len(f)), np.zeros(len(f)))
             if (close := np.flatnonzero(line.doubt)).size:
-                line.count[close] = count_roots(f, close, line.doubt[close]).count
+                line.number[close] = count_roots(f, close, line.doubt[close]).number
                 marginal[states[close]] = True
-            unstable[states] += line.count
+            unstable[states] += line.number
         return Counts(unstable, marginal)
 
     @property

@@ -132,7 +132,13 @@ class System:
         return Evaluation(residual, values, jacobian.view(responses.dtype), by_gain, walked)
 
     def evaluate(
-        self, rows: Array, v: Array, tolerance: float = EXACT, part: Part | None = None, gain: float | Array = 1.0, lean: bool = False
+        self,
+        rows: Array,
+        v: Array,
+        tolerance: float = EXACT,
+        part: Part | None = None,
+        gain: float | Array = 1.0,
+        lean: bool = False,
     ) -> Evaluation:
         return self.close(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean))
 
@@ -144,7 +150,9 @@ class System:
     def state_with(self, rows: Array, totals: Array, integrals: Array, gain: float = 1.0) -> Array:
         """The unknowns that have these totals and the drives that follow from them."""
         v = np.concatenate([totals, np.zeros((len(rows), self.plan.size - self.plan.totals))], axis=1)
-        v[:, self.plan.totals :] = self.close(rows, v, gain, Walked(integrals, None, [])).residual[:, self.plan.totals :]
+        v[:, self.plan.totals :] = self.close(rows, v, gain, Walked(integrals, None, [])).residual[
+            :, self.plan.totals :
+        ]
         return v
 
     def fault(self, evaluation: Evaluation, index: int) -> McKendrickError | None:
@@ -161,13 +169,13 @@ class System:
 
     def faulty(self, evaluation: Evaluation) -> Array:
         """Which points have a `fault`."""
-        wrong = ~(evaluation.values[:, self.plan.rates] >= 0).all(axis=1)
+        wrong = np.asarray(~(evaluation.values[:, self.plan.rates] >= 0).all(axis=1))
         for outcome in evaluation.walked.outcomes:
             wrong |= (outcome[:, 0] != 0) | (outcome[:, 2] >= 0)
         return wrong
 
     def report(self, rows: Array, evaluation: Evaluation) -> None:
-        for index in np.flatnonzero(self.faulty(evaluation)):
+        for index in np.flatnonzero(self.faulty(evaluation)).tolist():
             self.batch.fail([rows[index]], self.fault(evaluation, index) or SolverError("no value"))
 
     def profiles(self, row: int, v: Array) -> dict[str, Piecewise]:

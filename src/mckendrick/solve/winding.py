@@ -37,7 +37,7 @@ class Samples(NamedTuple):
 
 
 class Line(NamedTuple):
-    count: Array  # NaN where it could not be found
+    number: Array  # of roots; NaN where it could not be found
     doubt: Array  # where a root is too close to the line, how far to move the line to clear it; else 0
     samples: Samples  # in order of point, then of frequency; `point` counts along the request
 
@@ -80,8 +80,8 @@ class _Tracer:
         found = [self.sample(point, np.outer(self.base, FIRST_RUNGS).ravel())[0]]
         owners, teeth = self.f.combs
         if (asked := np.isin(owners, self.points)).any():
-            teeth, loud = self.sample(np.searchsorted(self.points, owners[asked]), teeth[asked], QUIET / 2)
-            kept = merged([teeth.take(loud)])
+            tried, loud = self.sample(np.searchsorted(self.points, owners[asked]), teeth[asked], QUIET / 2)
+            kept = merged([tried.take(loud)])
             apart = np.diff(kept.frequency, prepend=-np.inf) > 0.01 * self.base[kept.point]
             found.append(kept.take(apart | (np.diff(kept.point, prepend=-1) != 0)))
         return found
@@ -164,10 +164,10 @@ def count_roots(f: Characteristic, points: Array, real: Array, budget: Array | f
     limit = f.work[points] + budget
     tracer = _Tracer(f, points, real, ROUGH, limit)
     line = _trace(tracer, ROUGH_MARGIN)
-    again = np.flatnonzero(np.isnan(line.count) & ~tracer.failed)
+    again = np.flatnonzero(np.isnan(line.number) & ~tracer.failed)
     if not again.size:
         return line
     exact = _trace(_Tracer(f, points[again], real[again], SHARP, limit[again]), MARGIN)
-    line.count[again], line.doubt[again] = exact.count, exact.doubt
+    line.number[again], line.doubt[again] = exact.number, exact.doubt
     others = line.samples.take(~np.isin(line.samples.point, again))
     return line._replace(samples=merged([others, exact.samples._replace(point=again[exact.samples.point])]))

@@ -1,0 +1,87 @@
+"""The interface of cext/, which documents it. The other SIMD levels have the same."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..arrays import Array
+
+OPERATIONS: list[str]
+
+def supported_level() -> int: ...
+def evaluate(program: Any, inputs: Array) -> Array: ...
+def interpolate(times: Array, values: Array, targets: Array, places: Array) -> Array: ...
+def newton_system(
+    jacobian: Array,
+    residual: Array,
+    v: Array,
+    unknowns: Array,
+    equations: Array,
+    missing: Array | None = ...,
+    column: Array | None = ...,
+    border: Array | None = ...,
+    right: Array | None = ...,
+) -> tuple[Array, Array, Array]: ...
+def solve_scaled(matrix: Array, right: Array, scale: Array) -> Array: ...
+def advance(v: Array, unknowns: Array, step: Array, residual: Array, totals: int) -> Array: ...
+
+class Walk:
+    def __init__(
+        self,
+        plan: Any,
+        active: Array,
+        wanted: Array,
+        parts: int,
+        strict: bool,
+        poll: Callable[[], None],
+        needed: Array | None = ...,
+    ) -> None: ...
+    def run(
+        self,
+        values: Array,
+        breaks: Array,
+        shifts: Array,
+        tolerance: float,
+        integrals: Array,
+        responses: Array,
+        record: Array,
+    ) -> tuple[Array, Array]: ...
+
+class Closure:
+    def __init__(self, plan: Any) -> None: ...
+    def run(
+        self,
+        parameters: Array,
+        index: Array,
+        time: float,
+        gain: Array,
+        v: Array,
+        integrals: Array,
+        responses: Array,
+        parts: int,
+    ) -> tuple[Array, Array, Array, Array]: ...
+
+class Branches:
+    trial: Array
+    def __init__(self, origin: Array, first: Array, rivals: Array, load: Array, unknowns: Array) -> None: ...
+    def bordering(
+        self, active: Array, values: Array, jacobian: Array, by_gain: Array
+    ) -> tuple[Array, Array, Array]: ...
+    def update(self, active: Array, v: Array, step: Array, change: Array) -> Array: ...
+    def results(self) -> tuple[Array, Array, Array]: ...
+
+class Ode:
+    def __init__(self, program: Any, pattern: Array, tableau: Array, n: int, poll: Callable[[], None]) -> None: ...
+    def run(self, values: Array, start: Array, stops: Array, slots: Array, *settings: Any) -> Any: ...
+
+class Stepper:
+    def __init__(
+        self,
+        plan: Any,
+        mesh: Any,
+        initial: Any,
+        same_tables: Any,
+        tracks: int,
+        tolerance: float,
+        poll: Callable[[], None],
+    ) -> None: ...
+    def run(self, values: Array, start: Array, strides: Array | None, out: Array, roughness: Array | None) -> Any: ...
