@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Sequence
 
 from ..errors import McKendrickError, McKendrickWarning
-from .arguments import parser
 from .messages import Stopped, say, stopping_on_signals
 
 FAILED = 1
@@ -26,11 +25,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     mckendrick ...
     0
     """
-    options = vars(parser().parse_args(arguments))
-    command = options.pop("command")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may be a Greek letter, and the locale ASCII
     try:
+        from .arguments import parser  # loads the kernels, which refuse a wrong MCKENDRICK_SIMD
+
+        options = vars(parser().parse_args(arguments))
+        command = options.pop("command")
         with stopping_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", McKendrickWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
