@@ -136,19 +136,19 @@ class Jumps:
         anchors = np.hstack([np.tile(some, (count, 1)), np.where((marks > low) & (marks < high), marks, low)])
         steps = (high - low) * 2.0 ** np.arange(-24, 0.1, 0.5)
         margin = 1e-10 * (high - low)
-        for side in (1, -1):
-            start = np.clip(anchors + side * margin, low + margin, high - margin)
-            piece = np.searchsorted(walls, start)
-            inside = walls[piece - 1, None] + margin / 2, walls[piece, None] - margin / 2
-            at = np.clip(start[..., None] + side * steps, *inside)
-            for values in self._along(self.parts, known, at):
-                values = np.nan_to_num(values, posinf=0, neginf=0)
-                size = np.abs(values).max(axis=(1, 2), keepdims=True)
-                whole = np.ptp(values, axis=(1, 2), keepdims=True) + 1e-9 * size
-                moved = np.abs(values - values[..., :1]) > whole / 3
-                first = moved.argmax(axis=2)
-                smooth = first > 8  # a singularity has no scale; the quadrature is graded for it
-                result = np.minimum(result, np.where(smooth, steps[first], np.inf).min(axis=1))
+        side = np.repeat([1, -1], anchors.shape[1])  # together, since one side alone may miss most of the change
+        start = np.clip(np.tile(anchors, 2) + side * margin, low + margin, high - margin)
+        piece = np.searchsorted(walls, start)
+        inside = walls[piece - 1, None] + margin / 2, walls[piece, None] - margin / 2
+        at = np.clip(start[..., None] + side[:, None] * steps, *inside)
+        for values in self._along(self.parts, known, at):
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+            size = np.abs(values).max(axis=(1, 2), keepdims=True)
+            whole = np.ptp(values, axis=(1, 2), keepdims=True) + 1e-9 * size
+            moved = np.abs(values - values[..., :1]) > whole / 3
+            first = moved.argmax(axis=2)
+            smooth = first > 8  # a singularity has no scale; the quadrature is graded for it
+            result = np.minimum(result, np.where(smooth, steps[first], np.inf).min(axis=1))
         return result
 
 
