@@ -62,7 +62,7 @@ def main():
     parser.add_argument("--models", type=int, default=512)
     parser.add_argument("--first", type=int, default=0, help="the number of the first model")
     parser.add_argument("--processes", type=int, default=None)
-    parser.add_argument("--work", type=float, default=3e8, help="cohort updates allowed on one mesh")
+    parser.add_argument("--work", type=float, default=2e8, help="cohort updates allowed on one mesh")
     args = parser.parse_args()
     numbers = range(args.first, args.first + args.models)
     ratios, others = {kind: [] for kind in KINDS}, Counter()

@@ -10,9 +10,9 @@ import mckendrick as mk
 VALUES = np.linspace(3e-4, 1.2e-3, 20_000)  # of beta1: R0 from 1.4 to 3.8
 # Each peer, its tolerance (picked with hindsight), and the spacing of the points that it is timed on.
 PEERS = {
-    "Numba": (peer.with_numba, 5e-7, 1),
-    "diffrax": (peer.with_diffrax, 5e-7, 1),
-    "SciPy": (peer.with_scipy, 1e-8, 200),
+    "Numba": (peer.with_numba, 9e-7, 1),
+    "diffrax": (peer.with_diffrax, 6e-7, 1),
+    "SciPy": (peer.with_scipy, 6e-8, 200),
 }
 
 

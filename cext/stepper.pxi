@@ -28,6 +28,7 @@ cdef class Stepper(Workspace):
     cdef const double[::1] times, halves
     cdef const int[::1] records, blocks  # by node; the block is -1 if its nodes must all be used
     cdef double tolerance
+    cdef double cost  # of a round, roughly
     cdef vec *state  # t, q, z, y, integrals: the inputs of the core program
     cdef vec *z
     cdef vec *y
@@ -59,11 +60,12 @@ cdef class Stepper(Workspace):
         self.core.read_from(CORE_SETUP, self.shared.values, 1)
         self.core.read_from(CORE_STEP, self.state, 1)
         self.core.read_from(CORE_RECORD, self.state, 1)
+        self.cost = 2000 + 8 * self.core.length
         for clock, grid, people, same in zip(plan.clocks, mesh.grids, initial, same_tables):
             cohorts = Cohorts()
             cohorts.shared, cohorts.following = self.shared, self.cohorts
             cohorts.build(clock, grid, people, self.tracks, same)
-            self.cohorts = cohorts
+            self.cohorts, self.cost = cohorts, self.cost + 8.0 * self.tracks * (people.size + grid.stride)
 
     def run(self, values, start, strides, out, roughness):
         """Fill out[point, observable, record]. Returns each point's status, time reached and cohort updates.
@@ -82,7 +84,7 @@ cdef class Stepper(Workspace):
                     self._begin(lane)
                 while self.finished < self.values.shape[0]:
                     self._round()
-                    self.spend(2000 + self.tracks * 4.0 * self.cohorts.n * self.cohorts.count + 8 * self.core.length)
+                    self.spend(self.cost)
         finally:
             restore_mode(mode)
         return figures

@@ -164,3 +164,12 @@ def test_a_faint_pulse_is_felt_although_steps_elsewhere_are_long():
     flows = [mk.Outflow("N", "0.01*a"), mk.Inflow("X", "1e-7*exp(-pi*((t - 7.41)/0.01)**2)/0.01")]
     model = mk.Model(ages={"a": 40}, compartments=["N(a)", "X"], flows=flows)
     assert mk.simulate(model, [0, 10, 20], {"N": 1, "X": 1}, rtol=1e-9)["X"][-1] == pytest.approx(1 + 1e-7, abs=1e-9)
+
+
+def test_people_who_start_at_ages_that_nobody_survives_are_gone_at_once():
+    sol = mk.simulate(population("7e-4*exp(a/7)", math.inf), np.arange(0, 21, 2), {"N": "exp(-a/13)"})
+
+    def alive(a, t):
+        return math.exp(-a / 13 - 4.9e-3 * math.exp(a / 7) * math.expm1(t / 7))
+
+    assert gap(sol["N"], [13, *(quad(alive, 0, 150, (t,))[0] for t in sol.t[1:])]) < 1e-6

@@ -97,7 +97,7 @@ def test_the_cohort_updates_for_a_century_of_sei(b, most):
 
 
 def test_the_steps_for_two_centuries_of_varicella():
-    assert mk.simulate(mk.models.varicella(), range(0, 201, 10), {"I": 1}).work < 320
+    assert mk.simulate(mk.models.varicella(), range(0, 201, 10), {"I": 1}).work < 280
 
 
 def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():

@@ -124,7 +124,9 @@ class Grid:
         self.end = end
         # Under the trapezoid rule the rate 2/step empties a cohort at once, and a rate r far above it only at the rate
         # 4/(r*step**2). The ceiling rises with each level, so that any harm it does shows in the estimate of the error.
-        self.ceiling = max(2 / step, 4 * layout.soonest / (E_FOLDINGS * step**2), layout.deadliest)
+        longest = step * min(scheme.ratios)
+        emptying = max(2 / longest, 4 * layout.soonest / (E_FOLDINGS * longest**2))
+        self.ceiling = max(emptying, layout.deadliest * mesh.level)
         self.count = _padded(end / self.width + 3, QUANTUM)
         turn = np.mod(position, ratio)
         phases, phase = np.unique(np.where(turn == 0, ratio, turn), return_inverse=True)

@@ -99,6 +99,7 @@ class Controller:
             if coarse is not None and scheme.step > 0.75 * coarse.scheme.step:
                 continue
             if not within_limits(layout, scheme, 3, self.plan.clocks):
+                self.run.stopped[rows[stuck < 3]] = np.nan  # a mesh that is merely too coarse fails at varying times
                 self._give_up(rows, "the solution changes too fast for the length of the span")
                 return
             stopped = self.run.stopped[rows]

@@ -52,6 +52,7 @@ class Run:
             grid.populate([self.profiles.get(name) for name in clock.names])
             for clock, grid in zip(self.plan.clocks, mesh.grids, strict=True)
         ]
+        assert strides is None or mesh.blocks.max() < strides.shape[1]
         values = self.batch.values[rows]
         same = [bool((values[:, clock.columns] == values[0, clock.columns]).all()) for clock in self.plan.clocks]
         own = sum(

@@ -14,7 +14,7 @@ from ..plan.motion import MotionPlan
 from .batch import Batch
 
 WATCHFUL, IMPLICIT, EXPLICIT = range(3)  # as in cext/ode.pxi; the first is explicit until the equations prove stiff
-FIRST, TIGHTER = 0.1, 0.05  # local tolerances: the first over rtol, and each over the last
+FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
 TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15}  # below these, rounding decides the steps
 IMPLICIT_COST = 4  # of a step, in explicit ones
 _FAILURES = {
