@@ -223,7 +223,9 @@ cdef class Walk(Workspace):
                         status = DONE
                 elif lanes(&width)[lane] < narrowest * a + 1e-60:
                     status = NOT_FINITE
-                if status < 0 and (attempts > MOST_PANELS or lanes(&narrow)[lane] > patience):
+                if status < 0 and lanes(self.panel.shift)[lane] < 0 and lanes(&narrow)[lane] > PATIENCE + 8 * last:
+                    status = NOT_FINITE  # this far left, a response is rounding noise that has grown with age
+                elif status < 0 and (attempts > MOST_PANELS or lanes(&narrow)[lane] > patience):
                     status = TOO_LONG
                 if status >= 0:
                     self.outcome[point, 0], self.outcome[point, 2] = status, -1

@@ -191,6 +191,24 @@ def test_a_sweep_gives_the_essential_bound_where_that_lies_right_of_all_roots():
     assert mk.sweep(model, {"m": [0.02, 0.03]}, ["root"])["root"] == pytest.approx([-0.02, -0.03])
 
 
+def test_roots_that_rounding_hides_are_not_invented():
+    """The errors of S and I cancel in S + I, but are magnified by exp(-λ·100) on the way to the roots."""
+    model = mk.Model(
+        ages={"a": 100},
+        compartments=["S(a)", "I(a)"],
+        infected=["I"],
+        flows=[
+            mk.Inflow("S", 1),
+            mk.Infection("S", "I", "6*integral(I)/integral(S + I)"),
+            mk.Transition("I", "S", 2),
+        ],
+    )
+    with pytest.warns(mk.McKendrickWarning, match="could not all be located"):
+        result = mk.stability(model, mk.endemic(model))
+    assert result.stable
+    assert result.roots.size == 0
+
+
 def test_questions_without_an_answer_are_refused():
     model = mk.models.seis()
     state = mk.endemic(model)

@@ -17,6 +17,7 @@ from .winding import BUDGET, Line, count_roots
 
 SETTLED, SAME = 1e-9, 1e-6  # distances, relative to the size of a root
 SLIVER = 0.02  # the share of the essential bound within which nothing is looked for
+MOST_LINES = 60
 SPARE_BUDGET = 1e5  # work for the roots that decide nothing
 
 
@@ -74,13 +75,13 @@ def _starts(line: Line, real: Array, known: Array, tries: Array, top: Array) -> 
 
 
 def _search(
-    f: Characteristic, points: Array, line: Line, real: Array, known: Array, tries: Array, wall: Array
+    f: Characteristic, points: Array, line: Line, real: Array, known: Array, tries: Array, wall: Array, top: Array
 ) -> Array:
     """New roots right of `wall`, for each of `points`."""
-    base, top = f.base[points], np.zeros(len(points))
-    np.maximum.at(top, line.samples.point, line.samples.frequency)
+    base = f.base[points]
     point, z, logarithms = _starts(line, real, known, tries, top)
-    owners, roots = [point[:0]], [z[0, :0]]
+    owners, roots, depths = [point[:0]], [z[0, :0]], [z[0, :0]]
+    wall = np.maximum(wall, 3 * np.minimum(real, 0) - 10 * base)
     for turn in range(24):
         step, secant = _muller_step(z, logarithms)
         new = z[2] + step * np.minimum(1, 4 * (np.abs(z[0] - z[2]) + np.abs(z[1] - z[2])) / np.abs(step))
@@ -89,6 +90,7 @@ def _search(
         settled = (left < (SETTLED if turn < 12 else SAME / 10)) & (np.abs(z[2] - z[1]) < 0.01 * base[point])
         owners.append(point[settled])
         roots.append(new[settled])
+        depths.append(logarithms[2, settled])
         new = np.where(new.real < wall[point], new + (wall[point] + z[2].real) / 2 - new.real, new)
         new = np.where(new == z[2], new + SETTLED * base[point], new)
         going = ~settled & (np.abs(new.imag) < top[point]) & (new.real - wall[point] > 0.02 * np.abs(step))
@@ -99,7 +101,11 @@ def _search(
         value = _deflated(f(points[point], new, SHARP).logarithm, new, known[point])
         z, logarithms = np.vstack([z[1:], new]), np.vstack([logarithms[1:], value])
     point, found = np.concatenate(owners), np.concatenate(roots)
-    order = np.argsort(point, kind="stable")
+    beside = found + 1e-4 * (np.abs(found) + base[point])  # in rounding noise the steps shrink too, but nothing dips
+    dips = (
+        _deflated(f(points[point], beside, SHARP).logarithm, beside, known[point]) - np.concatenate(depths)
+    ).real > 5
+    order = np.flatnonzero(dips)[np.argsort(point[dips], kind="stable")]
     point, found = point[order], found[order]
     place = np.arange(len(point)) - np.searchsorted(point, point)
     table = np.full((len(points), place.max(initial=-1) + 1), np.nan, complex)
@@ -110,52 +116,96 @@ def _search(
     return np.hstack([table, np.where(table.imag > 0, table.conj(), np.nan)])
 
 
+class _Hunt:
+    """The state of the search at each point.
+
+    All roots right of `complete` are known. The line at `lacking` counted `expected` roots, which is more than are
+    known, or was given up. Far to the left there are roots without end, and rounding drowns the function, so a line
+    may cost only a few times what the lines before it did; that allowance doubles whenever it was too small.
+    """
+
+    def __init__(self, f: Characteristic, others: Array, wanted: int, unstable: bool) -> None:
+        self.f, self.others, self.wanted, self.unstable, size = f, others, wanted, unstable, len(f)
+        self.wall = np.where(np.isfinite(f.floor), f.floor + SLIVER * np.abs(f.floor), -np.inf)
+        self.roots, self.real = np.empty((size, 0), complex), np.maximum(self.wall, 0)
+        self.complete, self.lacking, self.expected = np.full(size, np.inf), np.full(size, -np.inf), np.zeros(size)
+        self.limit, self.decided = f.work + 2 * BUDGET, np.zeros(size, bool)
+        self.allowed = np.zeros((2, size))  # the work and the frequency
+
+    def _right_of(self, real: Array) -> Array:
+        return (self.roots.real > real[:, None]).sum(axis=1)
+
+    def _goal(self, wanted: int) -> Array:
+        """How far left the roots must be known."""
+        goal = _real_part(in_order(self.roots, self.others), wanted - 1)
+        return np.minimum(goal, 1e-300) if self.unstable else goal
+
+    def examine(self, active: Array, first: bool) -> None:
+        """Count on the current lines, and search from their samples."""
+        f, real, before = self.f, self.real[active], self.f.work[active]
+        work, highest = (BUDGET, np.inf) if first else self.allowed[:, active]
+        line = count_roots(f, active, real, np.minimum(self.limit[active] - before, work), highest)
+        top, failed = np.zeros(len(active)), np.isnan(line.number) & (line.doubt == 0)
+        np.maximum.at(top, line.samples.point, line.samples.frequency)
+        earned = np.maximum(self.allowed[:, active], [20 * (f.work[active] - before), 5 * top])
+        self.allowed[:, active] = np.where(failed, 2 * self.allowed[:, active], earned)
+
+        missing = line.number - self._right_of(self.real)[active]
+        enough = (missing == 0) & (self._goal(self.wanted)[active] > real)
+        tries = np.where(enough | failed, 0, self.wanted + 1 + np.fmax(missing, 0) // 2)
+        new = _search(f, active, line, real, self.roots[active], tries, self.wall[active], top)
+        added = np.full((len(f), new.shape[1]), np.nan, complex)
+        added[active] = np.where(new.real < self.complete[active, None], new, np.nan)
+        self.roots = in_order(self.roots, added)
+        if first:
+            self.limit = np.minimum(
+                self.limit, f.work + np.where(failed, 0, np.maximum(BUDGET / 30, 50 * (f.work - before)))
+            )
+
+        agrees = line.number == self._right_of(self.real)[active]
+        short = (line.doubt == 0) & ~agrees
+        self.complete[active[agrees]] = real[agrees]
+        self.lacking[active[short]], self.expected[active[short]] = real[short], line.number[short]
+        filled = np.isfinite(self.lacking) & (self._right_of(self.lacking) == self.expected)
+        self.complete[filled], self.lacking[filled] = self.lacking[filled], -np.inf
+        self.complete[self.complete <= self.wall] = -np.inf
+
+    def unfinished(self) -> Array:
+        newly = ~self.decided & (self.complete < self._goal(1 if self.unstable else self.wanted))
+        self.limit[newly], self.decided = self.f.work[newly] + SPARE_BUDGET, self.decided | newly
+        self.limit -= self.decided * SPARE_BUDGET / 12  # even a cheap line takes its time
+        room = (self.f.work < self.limit) & (self.complete - self.lacking > SAME * self.f.base)
+        return room & (self.complete >= self._goal(self.wanted)) & (self.complete > -np.inf)
+
+    def move(self, turn: int) -> None:
+        """Choose the next lines: just left of the roots that are wanted, or towards those that are missing."""
+        base, goal, complete = self.f.base, self._goal(self.wanted), self.complete
+        last = np.fmin.reduce(self.roots.real, axis=1, initial=np.inf)
+        goal = np.where(last < complete, np.maximum(goal, last), goal)  # first make sure of what has been found
+        beyond = np.where(self.roots.real < (goal - 1e-3 * base)[:, None], self.roots.real, -np.inf)
+        gap = np.fmin(goal - beyond.max(axis=1, initial=-np.inf), base + 1e-4 * np.abs(goal))
+        target = goal - (0.5 + 0.1 * np.sin(turn)) * gap  # never the same twice, in case that was on a root
+        target = np.maximum(np.maximum(target, 3 * np.minimum(complete, 0) - (3 + 0.1 * turn) * base), self.wall)
+        again = np.isnan(self.expected) & (self.real == complete)  # a line that was given up gets another chance
+        target, self.lacking = (
+            np.where(again, np.maximum(target, self.lacking), target),
+            np.where(again, -np.inf, self.lacking),
+        )
+        between = np.where(np.isinf(complete), 8 * self.lacking + 8 * base, (self.lacking + complete) / 2)
+        self.real = np.where(target > self.lacking, target, between)
+
+
+@np.errstate(all="ignore")
 def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> Rightmost:
     """Enough roots to know the `wanted` rightmost of them and `others`.
 
     With `unstable`, all unstable roots and the rightmost one are needed, and the rest only if they come cheap.
     """
-    size = len(f)
-    with np.errstate(all="ignore"):
-        wall = np.where(np.isfinite(f.floor), f.floor + SLIVER * np.abs(f.floor), -np.inf)
-        roots, real = np.empty((size, 0), complex), np.maximum(wall, 0)
-        complete, lacking, expected = np.full(size, np.inf), np.full(size, -np.inf), np.zeros(size)
-        active, limit, decided = np.arange(size), f.work + 4 * BUDGET, np.zeros(size, bool)
-        for turn in range(60):
-            line = count_roots(f, active, real[active], np.minimum((limit - f.work)[active] / 2, BUDGET))
-            missing = line.number - (roots[active].real > real[active, None]).sum(axis=1)
-            enough = (missing == 0) & (_real_part(in_order(roots, others), wanted - 1)[active] > real[active])
-            failed = np.isnan(missing) & (line.doubt == 0)
-            tries = np.where(enough | failed, 0, wanted + 1 + np.fmax(missing, 0) // 2)
-            new = _search(f, active, line, real[active], roots[active], tries, wall[active])
-            added = np.full((size, new.shape[1]), np.nan, complex)
-            added[active] = np.where(new.real < complete[active, None], new, np.nan)
-            roots = in_order(roots, added)
-
-            sure = line.doubt == 0
-            agrees = line.number == (roots[active].real > real[active, None]).sum(axis=1)
-            complete[active[agrees]] = real[active[agrees]]
-            short = active[sure & ~agrees]
-            lacking[short], expected[short] = real[short], line.number[sure & ~agrees]
-            filled = np.isfinite(lacking) & ((roots.real > lacking[:, None]).sum(axis=1) == expected)
-            complete[filled], lacking[filled] = lacking[filled], -np.inf
-            complete[complete <= wall] = -np.inf
-
-            both, ceiling = in_order(roots, others), 1e-300 if unstable else np.inf
-            newly = ~decided & (complete < np.minimum(_real_part(both, 0 if unstable else wanted - 1), ceiling))
-            limit[newly], decided = f.work[newly] + SPARE_BUDGET, decided | newly
-            goal = np.minimum(_real_part(both, wanted - 1), ceiling)
-            going = (complete >= goal) & (complete > -np.inf) & (f.work < limit - 0.3 * SPARE_BUDGET)
-            active = active[(going & (complete - lacking > SAME * f.base))[active]]
-            if not active.size:
-                break
-            last = np.fmin.reduce(roots.real, axis=1, initial=np.inf)  # first make sure of what has been found
-            goal = np.where(last < complete, np.maximum(goal, last), goal)
-            next_left = np.fmax.reduce(
-                np.where(roots.real < (goal - 1e-3 * f.base)[:, None], roots.real, np.nan), axis=1, initial=-np.inf
-            )
-            target = goal - (0.5 + 0.1 * np.sin(turn)) * np.fmin(goal - next_left, f.base + 1e-4 * np.abs(goal))
-            target = np.maximum(np.maximum(target, 3 * np.minimum(complete, 0) - (3 + 0.1 * turn) * f.base), wall)
-            between = np.where(np.isinf(complete), 8 * lacking + 8 * f.base, (lacking + complete) / 2)
-            real = np.where(target > lacking, target, between)
-    return Rightmost(in_order(np.where(roots.real > complete[:, None], roots, np.nan)), complete)
+    hunt, active = _Hunt(f, others, wanted, unstable), np.arange(len(f))
+    for turn in range(MOST_LINES):
+        hunt.examine(active, first=turn == 0)
+        active = active[hunt.unfinished()[active]]
+        if not active.size:
+            break
+        hunt.move(turn)
+    return Rightmost(in_order(np.where(hunt.roots.real > hunt.complete[:, None], hunt.roots, np.nan)), hunt.complete)

@@ -48,8 +48,9 @@ def merged(parts: list[Samples]) -> Samples:
 
 
 class _Tracer:
-    def __init__(self, f: Characteristic, points: Array, real: Array, tolerance: float, limit: Array) -> None:
-        self.f, self.points, self.real, self.tolerance, self.limit = f, points, real, tolerance, limit
+    def __init__(self, f: Characteristic, points: Array, real: Array, tolerance: float, allowed: Array) -> None:
+        self.f, self.points, self.real, self.tolerance = f, points, real, tolerance
+        self.limit, self.highest = allowed.T  # the most work, and the highest frequency
         self.failed = np.zeros(len(points), bool)
         self.base = f.base[points] if (real >= 0).all() else f.base_at(points, real)
         self.top = np.zeros(len(points))
@@ -71,7 +72,8 @@ class _Tracer:
         np.maximum.at(self.needed, point[loud], frequency[loud] * RATIO**2.5)
         last = frequency[high] == self.top[point[high]]
         self.beyond[point[high[last]]] = np.angle(1 - eigenvalues(feedback[last])).sum(axis=1)
-        self.failed[point[loudness > 1e12]] = True
+        self.failed[point[~(loudness < 1e12)]] = True
+        self.failed |= (self.needed > self.highest) & (self.needed > self.top)
         return Samples(point, frequency, values.logarithm), loud
 
     def start(self) -> list[Samples]:
@@ -159,9 +161,14 @@ def _trace(tracer: _Tracer, margin: float) -> Line:
     return Line(np.where(sound, count.round() + 0.0, np.nan), doubt, merged(finished))
 
 
-def count_roots(f: Characteristic, points: Array, real: Array, budget: Array | float = BUDGET) -> Line:
-    """Count the roots with real parts above `real`, for each of the increasing `points`."""
-    limit = f.work[points] + budget
+def count_roots(
+    f: Characteristic, points: Array, real: Array, budget: Array | float = BUDGET, highest: Array | float = np.inf
+) -> Line:
+    """Count the roots with real parts above `real`, for each of the increasing `points`.
+
+    The count is given up if it needs more work than `budget`, or frequencies above `highest`.
+    """
+    limit = np.column_stack([f.work[points] + budget, np.broadcast_to(highest, len(points))])
     tracer = _Tracer(f, points, real, ROUGH, limit)
     line = _trace(tracer, ROUGH_MARGIN)
     again = np.flatnonzero(np.isnan(line.number) & ~tracer.failed)
