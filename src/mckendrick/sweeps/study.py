@@ -107,7 +107,7 @@ class Study:
             most = min(most, VALUES_IN_A_CHUNK // plan_size**2)
             fewest = fewest * 100 // max(100, plan_size**2)
         if self.kinds & {"stable", "root"} and self.model.ages:
-            fewest, most = fewest // 16, most // 16
+            fewest, most = fewest // 2, most // 8
         if self.kinds & MOVING.keys() and self.t is not None:
             most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model.compartments)))
             if densities := sum(map(bool, self.model._equations.clock_of.values())):  # a rough guide to the cost
@@ -147,6 +147,8 @@ class Study:
         names = list(dict.fromkeys(output.compartment for output in wanted.values()))
         plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in names))
         start = starting_state(batch, self.initial, self.t)
-        sizes = non_negative(batch, follow(plan, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol)
+        sizes = non_negative(
+            batch, follow(plan, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol
+        )
         for name, output in wanted.items():
             yield name, MOVING[output.kind](sizes[:, names.index(output.compartment)])
