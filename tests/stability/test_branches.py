@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -81,6 +82,11 @@ def test_a_start_outside_the_range_is_followed_into_it():
     model = backward(1.5)
     branch = mk.continuation(model, "beta", (0.5, 0.9), start=mk.endemic(model))
     assert found(branch) == [("fold", 0.64)]
+
+
+def test_a_branch_survives_pickling():
+    branch = pickle.loads(pickle.dumps(mk.continuation(backward(), "beta", (0.2, 1.5))))
+    assert branch.equilibrium(-1)["I"] == pytest.approx(mk.endemic(backward())["I"])
 
 
 def test_the_critical_coverage_has_its_closed_form():

@@ -44,9 +44,7 @@ class Curve:
         self.scale = np.zeros(0)
 
     def system(self, parameters: Array) -> System:
-        values = np.repeat(self.model._values, len(parameters), axis=0)
-        values[:, self.column] = parameters
-        return System(Batch(self.model, values))
+        return System(Batch.varying(self.model, [self.column], parameters[:, None], check=False))
 
     def covector(self, direction: Array) -> Array:
         """What gives the length of a vector along `direction`, by a plain product."""

@@ -12,7 +12,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, SolverError, unknown
 from ..model.model import Model
-from ..solve.batch import Batch
+from ..plan.populations import populations
+from ..solve.batch import ONLY, Batch
 from ..solve.endemic import States
 from ..solve.equilibria import Equilibrium, disease_free
 from ..solve.newton import Gauge
@@ -23,8 +24,6 @@ from .arclength import Curve, Path, Point
 from .bifurcations import crossings, spectrum_of
 from .ranges import SAMPLES, checked_range, varied
 from .stability import steady_unknowns
-
-_ONLY = np.zeros(1, int)
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,9 +103,8 @@ class Branch:
         self.values, rows = z[:, -1], np.arange(len(z))
         self.stable, self.unstable_count = (np.array([entry[i] for entry in entries]) for i in (1, 2))
         system = curve.system(self.values)
-        self._steady = Steady(system.batch)
         self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
-        self._sizes, self.infected = self._steady.sizes(self._states), self._states.values[:, system.plan.size]
+        self._sizes, self.infected = Steady(system.batch).sizes(self._states), self._states.values[:, system.plan.size]
         self.bifurcations = [
             Bifurcation(kind, float(self.values[i]), frequency, self.equilibrium(i))
             for i, (*_, kind, frequency) in enumerate(entries)
@@ -130,7 +128,7 @@ class Branch:
         0.01
         """
         model = self.model.with_parameters(**{self.parameter: float(self.values[index])})
-        return Equilibrium(self._steady, self._states, index, model)
+        return Equilibrium(Steady(Batch(model)), self._states, index)
 
     @cached_property
     def disease_free(self) -> Branch | None:
@@ -138,7 +136,7 @@ class Branch:
         if not self.infected.any():
             return None
         some = self.equilibrium(int(self.infected.argmax()))
-        closed = any(group.kind == "closed" for group in self._steady.plan.populations)
+        closed = any(group.kind == "closed" for group in populations(self.model._equations))
         empty = [i for i, infected in enumerate(self.infected) if not infected]
         if closed and not empty:
             return None
@@ -170,9 +168,9 @@ def _default_start(model: Model, name: str, low: float, high: float) -> Equilibr
 
 def _gauge(system: System, v: Array) -> Gauge | None:
     """Holds the size of each closed population, and the births of each that is stationary at any size."""
-    plan, values = system.plan, system.evaluate(_ONLY, v).values
+    plan, values = system.plan, system.evaluate(ONLY, v).values
     kinds = [group.kind for group in plan.populations]
-    free = "reproducing" in kinds and Spectrum(system, _ONLY, v, values[:, plan.size] > 0).neutral[0] > kinds.count(
+    free = "reproducing" in kinds and Spectrum(system, ONLY, v, values[:, plan.size] > 0).neutral[0] > kinds.count(
         "closed"
     )
     which = [1 + 2 * i + (x != "closed") for i, x in enumerate(kinds) if x == "closed" or (free and x == "reproducing")]

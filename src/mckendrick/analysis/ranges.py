@@ -19,11 +19,7 @@ SAMPLES = 33
 
 def varied(model: Model, name: str, values: Array) -> Batch:
     """`model` at each of these values of one parameter."""
-    column, rows = column_of(model, name), np.repeat(model._values, len(values), axis=0)
-    rows[:, column] = values
-    batch = Batch(model, rows)
-    batch.check_values([column])
-    return batch
+    return Batch.varying(model, [column_of(model, name)], values[:, None])
 
 
 def checked_range(model: Model, name: str, bounds: Sequence[float]) -> tuple[int, float, float]:

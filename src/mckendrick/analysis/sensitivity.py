@@ -89,9 +89,7 @@ def sensitivity(
             raise ModelError(f"{name} is infinite, so nothing has a derivative by it")
         size = abs(own[name])
         steps = np.outer([1, -1], 0.04 * size * 0.5 ** np.arange(16) if size else 0.5 ** np.arange(48))
-        moved = Batch(model, np.repeat(batch.values, steps.size, axis=0))
-        moved.values[:, column] += steps.ravel()
-        moved.check_values([column])
+        moved = Batch.varying(model, [column], own[name] + steps.reshape(-1, 1))
         values = _outputs(moved, output, at).reshape(steps.shape)
         with np.errstate(all="ignore"):
             sides = sorted((_limit(*side, centre) for side in zip(steps, values, strict=True)), key=lambda x: x[1])

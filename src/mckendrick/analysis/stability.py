@@ -12,14 +12,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, SolverError
 from ..model.model import Model
-from ..solve.batch import Batch
+from ..solve.batch import ONLY, Batch
 from ..solve.disease_free import require_autonomous
 from ..solve.equilibria import Equilibrium
 from ..solve.newton import imbalance
 from ..solve.spectrum import NOT_COUNTED, Spectrum
 from ..solve.system import System
-
-_ONLY = np.zeros(1, int)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +132,7 @@ def steady_unknowns(system: System, state: object, what: str) -> Array:
     if state.model == model:
         return v
     alike = state.model._equations is model._equations
-    if alike and imbalance(system, v, system.evaluate(_ONLY, v, part=part), part)[0] < 1e-9:
+    if alike and imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0] < 1e-9:
         return v
     raise ModelError(
         f"{what} is an equilibrium of another model, or of other parameter values. Find one of this model."
@@ -165,7 +163,7 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
         raise ModelError(f"roots must be a positive whole number, not {roots!r}")
     system = System(batch)
     v = steady_unknowns(system, eq, "eq")
-    spectrum = Spectrum(system, _ONLY, v, np.array([eq.infected > 0]))
+    spectrum = Spectrum(system, ONLY, v, np.array([eq.infected > 0]))
     count, verdict = spectrum.counts.unstable[0], spectrum.stable[0]
     if np.isnan(count):
         raise SolverError(str(NOT_COUNTED))
@@ -178,6 +176,6 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
     if not system.walks:
         part = system.plan.part(system.plan.everyone)
         variables = tuple(str(system.plan.owner[i]) for i in part.unknowns)
-        jacobian = part.of(system.evaluate(_ONLY, v, part=part).jacobian)[0]
+        jacobian = part.of(system.evaluate(ONLY, v, part=part).jacobian)[0]
     stable = None if np.isnan(verdict) else bool(verdict)
     return Stability(stable, int(count), found, float(spectrum.bound[0]), int(spectrum.neutral[0]), variables, jacobian)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import McKendrickError, ModelError, unknown
 from ..model.model import Model
 
 Result = TypeVar("Result")
+ONLY = np.zeros(1, int)  # the rows of a batch of one point
 
 
 class Batch:
@@ -24,6 +25,16 @@ class Batch:
         self.values = model._values if values is None else np.ascontiguousarray(values)
         self.failures: dict[int, McKendrickError] = {}
         self.alive = np.ones(len(self.values), bool)
+
+    @classmethod
+    def varying(cls, model: Model, columns: Sequence[int], points: Array, check: bool = True) -> Batch:
+        """`model` with the parameters `columns` set to each row of `points`. Those that `Model` would refuse fail."""
+        values = np.repeat(model._values, len(points), axis=0)
+        values[:, columns] = points
+        batch = cls(model, values)
+        if check:
+            batch._check_values(columns)
+        return batch
 
     def __len__(self) -> int:
         return len(self.values)
@@ -38,8 +49,7 @@ class Batch:
     def living(self, rows: Array | None = None) -> Array:
         return np.flatnonzero(self.alive) if rows is None else rows[self.alive[rows]]
 
-    def check_values(self, columns: Iterable[int]) -> None:
-        """Make the checks of `Model` on the parameters `columns`, which differ from the model's own."""
+    def _check_values(self, columns: Iterable[int]) -> None:
         for column in columns:
             name, x = list(self.equations.numbers)[column], self.values[:, column]
             if self.equations.numbers[name] in self.equations.ends.values():

@@ -16,7 +16,7 @@ from ..model.expression import Node
 from ..model.flows import Parameter
 from ..model.model import Model
 from ..plan.form import incidence_of
-from .batch import Batch
+from .batch import ONLY, Batch
 from .disease_free import complete, frozen_states, uniform_start
 from .endemic import States, joined, polish
 from .growth import growth_rates
@@ -24,8 +24,6 @@ from .newton import PROMISED, Gauge, imbalance
 from .profiles import Given, Profiles, State, checked_ages
 from .steady import Steady
 from .system import System
-
-_ONLY = np.zeros(1, int)
 
 
 class Equilibrium(Mapping[str, float]):
@@ -106,9 +104,9 @@ class Equilibrium(Mapping[str, float]):
         added = slice(len(self._v), system.plan.size)  # drives that only the observables need
         v = np.append(self._v, np.ones(added.stop - added.start))
         for _ in range(1 if len(v) == len(self._v) else 4):  # each round settles one level of nested integrals
-            evaluation = system.evaluate(_ONLY, v[None])
+            evaluation = system.evaluate(ONLY, v[None])
             v[added] = evaluation.values[0, added]
-        system.report(_ONLY, evaluation)
+        system.report(ONLY, evaluation)
         return system.batch.checked(evaluation.values[0, system.plan.observed][-len(graphs) :])
 
     def observe(self, expression: str, **parameters: Parameter) -> float:
@@ -131,7 +129,7 @@ class Equilibrium(Mapping[str, float]):
         """The largest imbalance of a steady equation, relative to the size of its terms."""
         system = System(Batch(self.model))
         part, v = system.plan.part(system.plan.everyone), self._v[None]
-        return float(imbalance(system, v, system.evaluate(_ONLY, v, part=part), part)[0])
+        return float(imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0])
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size:.6g}" for name, size in self._sizes.items())
@@ -184,8 +182,8 @@ def population_growth(model: Model) -> float:
     names = frozenset(x for group in system.plan.populations if group.kind == "reproducing" for x in group.healthy)
     if not names:
         raise ModelError("this model has no population whose births are proportional to its size")
-    v = uniform_start(system, _ONLY, names & system.plan.healthy, np.ones(1))
-    return float(steady.batch.checked(growth_rates(system, _ONLY, v, system.plan.part(names & system.plan.healthy)))[0])
+    v = uniform_start(system, ONLY, names & system.plan.healthy, np.ones(1))
+    return float(steady.batch.checked(growth_rates(system, ONLY, v, system.plan.part(names & system.plan.healthy)))[0])
 
 
 def disease_free(model: Model, at: State | None = None) -> Equilibrium:

@@ -118,15 +118,12 @@ class Study:
 
     def compute(self, points: Array) -> Chunk:
         """The outputs at `points`, given as [point, swept parameter]. No point's result depends on the others."""
-        values = np.repeat(self.model._values, len(points), axis=0)
-        values[:, self._columns] = points
-        valid = Batch(self.model, values)
-        valid.check_values(self._columns)
+        valid = Batch.varying(self.model, self._columns, points)
         chunk = Chunk({name: np.full((len(points), *x.shape), np.nan, x.dtype) for name, x in self.outputs.items()}, {})
         rows = valid.living()
         for kinds, solve in ((STEADY, self._steady), (MOVING, self._moving)):
             if rows.size and self.kinds & kinds.keys():
-                batch = Batch(self.model, values[rows])
+                batch = Batch(self.model, valid.values[rows])
                 for name, result in solve(batch):
                     chunk.values[name][rows[batch.alive]] = result[batch.alive]
                 for row, error in batch.failures.items():
