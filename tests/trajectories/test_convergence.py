@@ -107,4 +107,4 @@ def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():
         mk.Outflow("I", "where(b < 12/365, 0, 52)"),
     ]
     model = mk.Model(ages={"a": 80, "b": 0.2}, compartments=["S(a)", "I(b)"], infected=["I"], flows=flows)
-    assert mk.simulate(model, range(5), {"I": 1e-3}, rtol=1e-4).work < 2e7
+    assert mk.simulate(model, range(5), {"I": 1e-3}, rtol=1e-4).work < 3e7

@@ -20,6 +20,7 @@ SMOOTH = 0.3  # a pilot run has caught the dynamics if the errors of its steps a
 RESOLVED = 0.15  # or if it agrees this well with the one before
 NEARLY_RESOLVED = 0.5  # enough, where cohorts must narrow with the steps
 SUBSTEPS = 4  # in the width of a cohort, in a first pilot run whose steps can be lengthened afterwards
+SHARP = 8  # with more steps than this in a cohort, a change can be as sudden to it as a jump off the lattice
 STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
 ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
 
@@ -140,7 +141,7 @@ class Controller:
                 yield trial
                 return
             wider = trial.scheme._replace(ends=ends)
-            if not within_limits(layout, wider, 3, self.plan.clocks):
+            if not within_limits(layout, wider, 1, self.plan.clocks):
                 self._give_up(trial.rows, "people stay too long on an unbounded clock")
                 return
             again = self.run.level(layout, wider, 1, trial.rows, trial.strides)
@@ -151,7 +152,8 @@ class Controller:
 
     def _refine(self, layout: Layout, trial: Trial) -> None:
         """Extrapolate over ever finer levels of a scheme."""
-        scheme, regular = trial.scheme, trial.scheme.regular and not self.plan.form.time_jumps.hidden
+        scheme = trial.scheme
+        regular = scheme.regular and max(scheme.ratios) <= SHARP and not self.plan.form.time_jumps.hidden
         tableau = Tableau(self.floors, regular)
         idle, history = np.zeros(len(trial.rows), int), np.full((len(trial.rows), 3), np.inf)
         for level in levels(regular):

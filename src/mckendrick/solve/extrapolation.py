@@ -8,9 +8,10 @@ from ..arrays import Array
 
 DEEPEST = 6  # levels in one extrapolation
 SLOW = 0.25  # a gap over the one before
-# Both by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
+# All three by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
 # case two results agree by chance.
 FASTEST_GAIN = {True: 50.0, False: 4.0}
+FEWEST = {True: 3, False: 4}  # levels before there is an estimate
 MARGIN = {True: 1.0, False: 3.0}  # the least estimate, in gaps
 
 
@@ -57,7 +58,7 @@ class Tableau:
         before = [self.row[min(depth, len(self.row) - 1)] for depth in range(len(row))] if self.row else []
         gaps = [distance(x[:, counted], y[:, counted], scale) for x, y in zip(row, before, strict=False)]
         estimates = np.full((len(row), len(result)), np.inf)
-        for depth, gap in enumerate(gaps if self.gaps else []):
+        for depth, gap in enumerate(gaps if len(row) >= FEWEST[self.regular] else []):
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
             with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
                 ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
