@@ -7,8 +7,9 @@ from peers.measures import error_over_peak
 
 import mckendrick as mk
 
-VALUES = np.linspace(0.02, 0.15, 512)  # R0 from 0.97 to 5.4
-STEPS = (3, 4, 6, 8)  # a year, for the peers: picked with hindsight to give an error just below 1e-6
+VALUES = np.linspace(0.02, 0.2, 512)  # R0 from 0.97 to 7.1
+# Steps a year for the peers: with hindsight, the cheapest whose error is below 1e-6. C has a rougher exp.
+STEPS = {"NumPy": (3, 4, 6, 7), "Numba": (3, 4, 6, 7), "JAX": (3, 4, 6, 7), "C": (3, 4, 6, 7, 8)}
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +30,6 @@ def test_mckendrick(race, error):
 @pytest.mark.parametrize("name", peer.SOLVERS)
 def test_peer(race, error, name):
     def run():
-        return peer.romberg(peer.SOLVERS[name], VALUES, STEPS)
+        return peer.romberg(peer.SOLVERS[name], VALUES, STEPS[name])
 
     race(row="2" if name == "C" else "1", name=name, run=run, points=len(VALUES), error=error, limit=1e-6)

@@ -15,9 +15,9 @@ from peers.measures import error_over_peak
 
 import mckendrick as mk
 
-VALUES = np.linspace(0.02, 0.15, 512)
+VALUES = np.linspace(0.02, 0.2, 512)
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-STEPS = ((2, 3), (2, 3, 4), (3, 4, 6), (3, 4, 6, 8), (4, 6, 8, 12))  # a year, for each extrapolation of the peers
+STEPS = ((2, 3), (2, 3, 4), (3, 4, 5), (3, 4, 6, 7), (3, 4, 6, 7, 8), (4, 6, 8, 10, 12))  # a year, for the peers
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "figures" / "work_precision.png"
 
 

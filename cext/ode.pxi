@@ -137,7 +137,8 @@ cdef class Ode(Workspace):
                 matrix, small = self.matrix + g * n * n, self.h[g] / splat(row + 2)
                 clear(matrix, n * n)
                 for e in range(self.pattern.shape[0]):
-                    matrix[self.pattern[e, 0] * n + self.pattern[e, 1]] = -small * self.runner.output(ODE_JACOBIAN, e)[g]
+                    i = self.pattern[e, 0] * n + self.pattern[e, 1]
+                    matrix[i] = -small * self.runner.output(ODE_JACOBIAN, e)[g]
                 for i in range(n):
                     matrix[i * n + i] = matrix[i * n + i] + 1.0
                 factor(matrix, NULL, n)
@@ -275,7 +276,7 @@ cdef class Ode(Workspace):
             if not running:
                 return 0
             steps += 1
-            self.spend(200.0 * (self.runner.length + 10 * self.n) + (method == IMPLICIT) * 20.0 * self.n * self.n * self.n)
+            self.spend(200.0 * (self.runner.length + self.n * (10 + (method == IMPLICIT) * 0.1 * self.n * self.n)))
             for g in range(GROUP):
                 left, change = target[g] - self.t[g], vmin(trial[g], longest[g])
                 reached[g] = vless(left, 1.05 * change)
@@ -295,5 +296,6 @@ cdef class Ode(Workspace):
                 self.t[g] = vwhere(good[g], vwhere(reached[g], target[g], self.t[g] + self.h[g]), self.t[g])
                 change = 0.8 * vreciprocal(root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30))))
                 change = self.h[g] * vmin(vmax(change, splat(0.15)), splat(5))
-                trial[g] = vwhere(good[g] * vless(self.h[g], trial[g]), vmax(change, vmin(trial[g], 2 * change)), change)
+                left = vmax(change, vmin(trial[g], 2 * change))  # after a step that a stop cut short
+                trial[g] = vwhere(good[g] * vless(self.h[g], trial[g]), left, change)
                 trial[g] = vwhere(good[g] * reached[g], vmax(trial[g], splat(1e-9 * span)), trial[g])

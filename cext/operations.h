@@ -8,7 +8,8 @@
 
 /* One lane at a time. Neighbouring lanes often hold the same time, or are idle. */
 #define REPEATED(x) (((bits)x)[l] == ((bits)x)[l ? l - 1 : 0])
-#define LIBM(call) ({ vec z; double last = 0; EACH_LANE z[l] = last = l && REPEATED(a) && REPEATED(b) ? last : call; z; })
+#define LIBM(call) \
+    ({ vec z; double last = 0; EACH_LANE z[l] = last = l && REPEATED(a) && REPEATED(b) ? last : call; z; })
 
 /* Each operation by name, as a function of the operands a, b and c. */
 #define OPERATIONS(X)                                       \

@@ -30,7 +30,7 @@ typedef struct {
     int lane;
 } Sweep;
 
-#define FEW 3        /* a row has at most this many sums; common rows are compiled apart, with their terms in registers */
+#define FEW 3        /* the most sums in a row; common rows are compiled apart, with their terms in registers */
 #define ROW_BLOCK 64 /* vectors that pass through all rows together, so that x is still in cache when it is read */
 #define EACH_TERM(count) _Pragma("GCC unroll 3") for (int k = 0; k < count; k++)
 #define ARRAY(term) (((term).tabulated ? sweep.tables : sweep.spreads) + (term).offset)

@@ -128,7 +128,8 @@ cdef class Stepper(Workspace):
         if self.strides is not None and point.coming != 0 and self.blocks[node] >= 0:
             point.stride = self.strides[point.index, self.blocks[node]]
             point.coming *= point.stride
-        point.kind = RESTART if q == 0 else RECORDING_STEP if self.records[node] >= 0 or self.roughness is not None else STEP
+        cdef bint recording = self.records[node] >= 0 or self.roughness is not None
+        point.kind = RESTART if q == 0 else RECORDING_STEP if recording else STEP
         lanes(self.state)[lane] = self.times[node]
         lanes(self.state + 1)[lane] = lanes(self.shared.scalars)[lane] = q
         lanes(self.shared.scalars + 1)[lane] = point.coming if q == 0 else 1 if point.coming == q else point.coming / q
@@ -176,7 +177,8 @@ cdef class Stepper(Workspace):
             self.core.run(CORE_STEP, 1)
             moving = splat(0)
             for i in range(self.drives.count):
-                self.drives.given[i] = vwhere(mask, self.core.output(CORE_STEP, self.totals + i)[0], self.drives.given[i])
+                new = self.core.output(CORE_STEP, self.totals + i)[0]
+                self.drives.given[i] = vwhere(mask, new, self.drives.given[i])
             for i in range(self.totals):
                 new = self.core.output(CORE_STEP, i)[0]
                 allowed = splat(INFINITY) if self.linear else self.tolerance * (vabs(new) + vabs(self.z[i])) + TINY
