@@ -178,7 +178,7 @@ cdef class Branches:
         cdef double before = self.z[p, self.size] - 1, now, closest = fabs(before), centre
         cdef double early = self.slope[p, self.size], late = self.rise[p, self.size]
         for k in range(PIECES):
-            now = self._between(p, self.size, (k + 1.0) / PIECES) - 1 if k + 1 < PIECES else self.ahead[p, self.size] - 1
+            now = (self._between(p, self.size, (k + 1.0) / PIECES) if k + 1 < PIECES else self.ahead[p, self.size]) - 1
             if (before < 0) != (now < 0):
                 self._guess(p, (k + before / (before - now)) / PIECES)
             before, closest = now, min(closest, fabs(now))

@@ -14,16 +14,19 @@ cdef class Closure(Workspace):
         self.width = len(plan.form.parameters) + 2 + plan.totals + len(plan.form.slots)
         self.inputs = self.doubles(LANES * self.width)
 
-    def run(self, const double[:, :] parameters, const Py_ssize_t[:] index, double time, const double[:] gain,
-            const double[:, :] v, const double[:, :] integrals, const double[:, :, ::1] responses, int parts):
+    def run(self, const double[:, :] parameters, const Py_ssize_t[:] index, const double[:] times,
+            const double[:] gain, const double[:, :] v, const double[:, :] integrals,
+            const double[:, :, ::1] responses, int parts):
         """The residual, the values, the Jacobian and its column for the gain, for the rows `index` of `parameters`.
 
-        `gain` may have one entry for all. `parts` is as for the walk; a complex Jacobian has pairs of columns.
+        `times` has an entry for each row of `parameters` and `gain` for each point, or one for all.
+        `parts` is as for the walk; a complex Jacobian has pairs of columns.
         """
         cdef Py_ssize_t first = 0, point, points = index.shape[0]
         cdef int i, lane, count, known = parameters.shape[1]
         cdef int kept = self.runner.sections[0].output_count - self.places.shape[0]
         cdef double *row
+        cdef const double *response
         arrays = (np.empty((points, self.size)), np.empty((points, kept)),
                   np.zeros((points, self.rows, self.size * parts)), np.zeros((points, self.rows if parts else 0)))
         cdef double[:, ::1] residual = arrays[0], values = arrays[1], by_gain = arrays[3]
@@ -35,7 +38,8 @@ cdef class Closure(Workspace):
                     point, row = first + lane, self.inputs + lane * self.width
                     for i in range(known):
                         row[i] = parameters[index[point], i]
-                    row[known], row[known + 1] = time, gain[point if gain.shape[0] > 1 else 0]
+                    row[known] = times[index[point] if times.shape[0] > 1 else 0]
+                    row[known + 1] = gain[point if gain.shape[0] > 1 else 0]
                     for i in range(self.totals):
                         row[known + 2 + i] = v[point, i]
                     for i in range(integrals.shape[1]):
@@ -49,8 +53,8 @@ cdef class Closure(Workspace):
                     for i in range(self.size):
                         residual[point, i] = values[point, i] - (v[point, i] if i >= self.totals else 0)
                     if parts and self.size:
-                        self._chain(lane, kept, parts, &responses[point, 0, 0] if self.size > self.totals and integrals.shape[1] else NULL,
-                                    &jacobian[point, 0, 0], &by_gain[point, 0])
+                        response = &responses[point, 0, 0] if responses.shape[1] and responses.shape[2] else NULL
+                        self._chain(lane, kept, parts, response, &jacobian[point, 0, 0], &by_gain[point, 0])
                 first += LANES
         return arrays
 

@@ -30,6 +30,7 @@ cdef class Panel(Workspace):
     cdef const int[::1] blocks
     cdef const unsigned char[::1] active, wanted, needed
     cdef const double[:, ::1] rule  # see lobatto_rule in plan/steady.py
+    cdef const double *series  # its rows for the two highest Legendre coefficients
     cdef vec *inputs  # ages, then fields
     cdef vec *x  # [compartment, node]
     cdef vec *response  # [part, compartment, node], where part is real or imaginary
@@ -54,7 +55,7 @@ cdef class Panel(Workspace):
         self.runner = Runner(plan.program, NODES)
         self.entries, self.by_density, self.by_drive = plan.entries, plan.by_density, plan.by_drive
         self.sources, self.direction, self.blocks, self.rule = plan.sources, plan.directions, plan.blocks, plan.rule
-        self.active, self.wanted = active, wanted
+        self.active, self.wanted, self.series = active, wanted, &self.rule[2, 0]
         self.lean, self.needed = needed is not None, np.ones(len(active), np.uint8) if needed is None else needed
         self.n, self.integrals = len(active), len(wanted)
         self.directions, self.parts, self.strict = directions, parts, strict
@@ -180,8 +181,8 @@ cdef class Panel(Workspace):
         cdef vec last = splat(0), before = splat(0)
         cdef int j
         for j in range(NODES):
-            before = before + self.rule[2, j] * x[j]
-            last = last + self.rule[3, j] * x[j]
+            before = before + self.series[j] * x[j]
+            last = last + self.series[NODES + j] * x[j]
         return vabs(before) + vabs(last)
 
     cdef void _finish(self, const vec *x, int profile, int parts) noexcept nogil:

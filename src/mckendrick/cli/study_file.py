@@ -152,7 +152,10 @@ def _spaced(table: Mapping[str, Any]) -> Array:
         raise ModelError(f"from and to are both {low:g}. Write one value as [{low:g}].")
     count = whole_number(table["count"], "count", 2) if "count" in table else _steps(low, high, table["step"]) + 1
     require_memory(32 * count, "the range", "Ask for fewer values.")
-    values = np.geomspace(low, high, count) if log else _as_typed(np.linspace(low, high, count))
+    if log:  # rounded, so that powers of ten are exact
+        values = np.array([float(f"{x:.14g}") for x in np.geomspace(low, high, count)])
+    else:
+        values = _as_typed(np.linspace(low, high, count))
     values[[0, -1]] = low, high
     return values
 

@@ -52,7 +52,7 @@ class Closure:
         self,
         parameters: Array,
         index: Array,
-        time: float,
+        times: Array,
         gain: Array,
         v: Array,
         integrals: Array,

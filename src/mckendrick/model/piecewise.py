@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import ModelError
+from ..kernels import compiled
 
 TERMS = 14  # Chebyshev coefficients in a fitted piece
 TOLERANCE = 1e-13
@@ -66,7 +67,9 @@ class Piecewise:
 
 @cache
 def _to_series(nodes: tuple[float, ...]) -> Array:
-    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).T
+    """Not by LAPACK, whose last bits may depend on how many threads it had when this was first called."""
+    matrix = chebyshev.chebvander(nodes, len(nodes) - 1)[None]
+    return compiled.solve_scaled(matrix, np.eye(len(nodes))[None], np.ones((1, len(nodes))))[0].T
 
 
 def vectorised(function: Callable[..., ArrayLike], place: str) -> Callable[[Array], Array]:

@@ -68,9 +68,9 @@ class RateCheck:
     def problems(self, values: Array, span: tuple[float, float] | None = None) -> dict[int, str]:
         """What is wrong, for each row of parameter `values` that has a fault. Forced rates need a `span` of time."""
         found: dict[int, str] = {}
-        ranges = self._ranges(values, span)
+        ranges = self._ranges(values, span) if len(values) > 1 else None  # sampling one model also counts its jumps
         for link in self.equations.links:
-            if (span is None and link.rate.depends & TIME) or surely_sound(link.rate, ranges):
+            if (span is None and link.rate.depends & TIME) or (ranges and surely_sound(link.rate, ranges)):
                 continue
             columns = self.equations.columns([link.rate, *self.equations.ends.values()])
             same = (values[:, columns] == values[0, columns]).all()

@@ -48,7 +48,6 @@ class Program:
     """
 
     def __init__(self, sections: Sequence[Section], uniform: int = 1, sums: Sequence[tuple[Node, Node]] = ()) -> None:
-        self.sums = len(sums)
         self._tables: dict[Piecewise, int] = {}
         self._constants = {ZERO: _Value("constant", (), 0, True)}
         self._code: list[list[_Value]] = [[] for _ in sections]

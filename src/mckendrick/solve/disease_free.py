@@ -191,7 +191,7 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
     return start
 
 
-def frozen_states(batch: Batch, start: Start, time: float = 0.0) -> Iterator[Background]:
+def frozen_states(batch: Batch, start: Start, time: float | Array = 0.0) -> Iterator[Background]:
     """The unknowns that describe `start` as it is, and a gauge that holds the size of each free population."""
     groups = (
         (rows, links, profiles)

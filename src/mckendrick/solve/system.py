@@ -43,16 +43,18 @@ class Evaluation(NamedTuple):
 
 
 class System:
-    """`time` fixes t in forced rates. `given` replaces the densities by profiles, the same for the whole batch."""
+    """`time` fixes t in forced rates, for all points or for each.
+
+    `given` replaces the densities by profiles, the same for the whole batch."""
 
     def __init__(
         self,
         batch: Batch,
         observables: tuple[Node, ...] = (),
-        time: float = 0.0,
+        time: float | Array = 0.0,
         given: Mapping[str, Piecewise] | None = None,
     ) -> None:
-        self.batch, self.time, self.given = batch, time, given
+        self.batch, self.times, self.given = batch, np.array(time, float, ndmin=1), given
         self.plan = plan = steady_plan(batch.equations, observables)
         self.walks, self.breaks = list(plan.walks), []
         known = batch.equations.known(batch.values)
@@ -127,7 +129,7 @@ class System:
         parts = 0 if walked.responses is None else responses.itemsize // 8
         gains = gain if isinstance(gain, np.ndarray) else np.array([gain], float)
         residual, values, jacobian, by_gain = closure.run(
-            self.batch.values, rows, self.time, gains, v, walked.integrals, responses.view(float), parts
+            self.batch.values, rows, self.times, gains, v, walked.integrals, responses.view(float), parts
         )
         return Evaluation(residual, values, jacobian.view(responses.dtype), by_gain, walked)
 
