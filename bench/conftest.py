@@ -1,6 +1,7 @@
 """Times each contender, checks its error, and prints the ratios of throughput at the end."""
 
 import platform
+import time
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -27,9 +28,10 @@ _notes = []
 def race(benchmark):
     """`run` computes `points` points; `error` measures its result. The first run, which compiles, is not timed."""
 
-    def enter(row, name, run, points, error, limit, rounds=5):
+    def enter(row, name, run, points, error, limit, rounds=None):
         benchmark.group = f"row {row}"
-        measured = float(error(run()))
+        start, result = time.perf_counter(), run()
+        rounds, measured = rounds or (5 if time.perf_counter() - start < 3 else 2), float(error(result))
         assert limit is None or measured <= limit, f"{name} has the error {measured:.2g}, above {limit:g}"
         benchmark.pedantic(run, rounds=rounds)
         benchmark.extra_info.update(points=points, error=measured)

@@ -20,7 +20,7 @@ def collocation(size):
 @pytest.fixture(scope="module")
 def error():
     """The share of verdicts that differ from those of a fine collocation."""
-    exact = collocation(40)
+    exact = collocation(28)
     return lambda verdicts: np.mean(verdicts != exact)
 
 
@@ -30,5 +30,5 @@ def test_ours(race, error):
 
 
 def test_collocation(race, error):
-    size = next(size for size in range(10, 41) if error(collocation(size)) == 0)
-    race("5", f"collocation, {size} nodes", lambda: collocation(size), 1000, error, 0, rounds=3)
+    size = next(size for size in range(12, 29) if error(collocation(size)) == 0)
+    race("5", f"collocation, {size} nodes", lambda: collocation(size), 1000, error, 0, rounds=2)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -66,3 +67,17 @@ print([float(x[2]) for x in (result["r0"], result["endemic.i"], result["root"].r
     environment = os.environ | {"MCKENDRICK_SIMD": level}
     printed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True).stdout
     assert json.loads(printed) == pytest.approx([2.1897540108, 0.70872320236, -0.067115723133, 0.29333157559], rel=1e-9)
+
+
+def test_two_threads_are_inside_the_steady_solver_at_once(monkeypatch):
+    meeting, met, walk = threading.Barrier(2, timeout=60), set(), System.walk
+
+    def waiting(*arguments, **keywords):
+        if threading.get_ident() not in met:
+            meeting.wait()
+            met.add(threading.get_ident())
+        return walk(*arguments, **keywords)
+
+    monkeypatch.setattr(System, "walk", waiting)
+    mk.sweep(SEI, {"b": [0.1, 0.2]}, ["endemic.I"], threads=2, chunk_size=1)
+    assert len(met) == 2

@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import McKendrickWarning, ModelError, SolverError, unknown
 from ..model.model import Model
 from ..plan.populations import populations

@@ -6,10 +6,10 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 from .. import limits
+from ..caching import cached_property
 from ..errors import DataError
 from .cells import Stored, cell, is_date, is_datum, quoted, readings
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array, finite_array, increasing
+from ..caching import cached_property
 from ..errors import CheckedKeywords, ModelError, unknown
 from .piecewise import Piecewise
 

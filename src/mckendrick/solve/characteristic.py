@@ -7,12 +7,12 @@ and 0 on the drives. As λ grows, the densities have no time to respond, and J t
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, equal_rows
+from ..caching import cached_property
 from ..model.expression import AGE, evaluate
 from ..plan.graph import closure
 from ..plan.steady import Part

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import McKendrickWarning, ModelError, SolverError, unknown
 from ..model.expression import Node
 from ..model.flows import Parameter

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import unknown
 from ..model.expression import Node
 from ..model.flows import Parameter

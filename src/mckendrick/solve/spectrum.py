@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import SolverError
 from .characteristic import Characteristic, Linearisation
 from .roots import Rightmost, in_order, rightmost

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import ModelError, SolverError
 from ..plan.populations import burns_out, by_open_links
 from ..plan.steady import steady_plan

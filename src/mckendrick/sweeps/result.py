@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import unknown
 from ..extras import require
 from ..io.text import FilePath
