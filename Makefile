@@ -22,12 +22,14 @@ examples: .venv/.with-plot
 	cd build/examples && for script in $(filter-out %/chickenpox.py,$(wildcard examples/*.py)); do \
 		echo "$$script"; MPLBACKEND=Agg ../../$(BIN)/python ../../$$script || exit 1; done
 
-# Builds a wheel from the source distribution, and runs it outside the checkout with no compiler in reach.
-wheel: .venv/.with-lint
-	rm -rf dist
-	$(BIN)/python -m build > .venv/build.log 2>&1 || { cat .venv/build.log; exit 1; }
-	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; $(PYTHON) -m venv "$$away"; \
-		CC=false "$$away/bin/pip" install -q --only-binary :all: dist/*.whl; cd "$$away"; bin/mckendrick demo
+# Builds a wheel from the source distribution, and runs it in a new environment outside the checkout.
+wheel:
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; mkdir "$$away/tree"; \
+		git ls-files -z | xargs -0 tar cf - | tar xf - -C "$$away/tree"; cd "$$away"; \
+		$(PYTHON) -m venv builder; builder/bin/pip install -q build; \
+		builder/bin/python -m build tree > log 2>&1 || { cat log; exit 1; }; \
+		$(PYTHON) -m venv user; CC=false user/bin/pip install -q --only-binary :all: tree/dist/*.whl; \
+		rm -rf tree; user/bin/mckendrick demo
 
 bench: .venv/.with-bench
 	$(BIN)/python -m pytest -q bench $(ARGS)
