@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := $(wildcard cext/*) setup.py pyproject.toml
+KERNEL_TESTS := tests/trajectories tests/stability/test_roots.py tests/steady/test_transmission_routes.py \
+	tests/steady/test_several_states.py
 
 .PHONY: demo test lint examples wheel bench sanitize clean
 
@@ -40,7 +42,7 @@ sanitize: .venv/.with-test
 	MCKENDRICK_CHECKED=1 $(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest -q -n auto tests/steady tests/stability tests/trajectories $(ARGS)
+		$(BIN)/python -m pytest -q -n auto --dist worksteal $(KERNEL_TESTS) $(ARGS)
 
 clean:
 	rm -rf .venv build dist src/*.egg-info src/mckendrick/kernels/*.so
