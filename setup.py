@@ -17,7 +17,7 @@ if sysconfig.get_platform().endswith("x86_64"):
     TARGETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"] if CHECKED else []
 # No -ffast-math: it changes results, and with GCC 12 it turns off subnormal numbers for the whole process.
-FLAGS = ["-O1", "-g", *SANITIZERS] if CHECKED else ["-O3", "-g0"]
+FLAGS = ["-O1", "-g1", "-DUNROLL=", *SANITIZERS] if CHECKED else ["-O3", "-g0"]
 FLAGS += ["-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"]
 SHARED = sorted(str(path) for path in Path("cext").iterdir() if path.suffix in (".h", ".pxi"))
 

@@ -10,7 +10,9 @@
 #include "simd.h"
 
 #define NODES 12 /* collocation nodes in a panel of the age walk */
+#ifndef UNROLL /* the checked build turns it off, since instrumenting unrolled code takes many minutes */
 #define UNROLL _Pragma("GCC unroll 12")
+#endif
 
 /* z -= x*y and z *= x */
 #define SUBTRACT(zr, zi, xr, xi, yr, yi)                         \
