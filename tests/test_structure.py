@@ -11,7 +11,7 @@ import mckendrick as mk
 from mckendrick.kernels import compiled
 
 SOURCE = Path(mk.__file__).parent
-BASE = ["version", "errors", "limits", "arrays", "caching", "extras"]
+BASE = ["version", "errors", "limits", "arrays", "caching", "extras", "named"]
 LAYERS = [*BASE, "kernels", "model", "plan", "solve", "models", "analysis", "io", "sweeps", "plot", "cli", "__main__"]
 
 

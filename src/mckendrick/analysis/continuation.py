@@ -10,8 +10,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import McKendrickWarning, ModelError, SolverError, unknown
+from ..errors import McKendrickWarning, ModelError, SolverError
 from ..model.model import Model
+from ..named import Named
 from ..plan.populations import populations
 from ..solve.batch import ONLY, Batch
 from ..solve.endemic import States
@@ -57,7 +58,7 @@ class Bifurcation:
         return f"<Bifurcation: {self.kind} at {self.value:.7g}{more}>"
 
 
-class Branch:
+class Branch(Named[Array]):
     """Equilibria along a parameter, in order along the curve: ``branch["I"]`` is a total at each of ``branch.values``.
 
     Attributes
@@ -104,7 +105,8 @@ class Branch:
         self.stable, self.unstable_count = (np.array([entry[i] for entry in entries]) for i in (1, 2))
         system = curve.system(self.values)
         self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
-        self._sizes, self.infected = Steady(system.batch).sizes(self._states), self._states.values[:, system.plan.size]
+        self._values = Steady(system.batch).sizes(self._states)
+        self.infected = self._states.values[:, system.plan.size]
         self.bifurcations = [
             Bifurcation(kind, float(self.values[i]), frequency, self.equilibrium(i))
             for i, (*_, kind, frequency) in enumerate(entries)
@@ -113,11 +115,6 @@ class Branch:
 
     def __len__(self) -> int:
         return len(self.values)
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._sizes:
-            raise unknown("compartment", name, self._sizes)
-        return self._sizes[name]
 
     def equilibrium(self, index: int) -> Equilibrium:
         """The state at one point. Its ``model`` has that value of the parameter.

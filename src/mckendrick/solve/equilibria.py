@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import McKendrickWarning, ModelError, SolverError, unknown
+from ..errors import McKendrickWarning, ModelError, SolverError
 from ..model.expression import Node
 from ..model.flows import Parameter
 from ..model.model import Model
+from ..named import NamedMapping
 from ..plan.form import incidence_of
 from .batch import ONLY, Batch
 from .disease_free import complete, frozen_states, uniform_start
@@ -26,7 +26,7 @@ from .steady import Steady
 from .system import System
 
 
-class Equilibrium(Mapping[str, float]):
+class Equilibrium(NamedMapping[float]):
     """A steady state: ``eq["S"]`` is a compartment's total over age.
 
     Attributes
@@ -48,7 +48,7 @@ class Equilibrium(Mapping[str, float]):
         self.model = model or steady.batch.model
         self.infected = float(states.values[index, steady.plan.size])
         self._v = states.v[index].copy()
-        self._sizes = {name: float(size[index]) for name, size in steady.sizes(states).items()}
+        self._values = {name: float(size[index]) for name, size in steady.sizes(states).items()}
         if states.uncertainty[index] > PROMISED:
             warnings.warn(
                 f"this equilibrium is so close to a bifurcation that rounding leaves a relative error of about "
@@ -57,36 +57,12 @@ class Equilibrium(Mapping[str, float]):
                 stacklevel=3,
             )
 
-    def __getitem__(self, name: str) -> float:
-        if name not in self._sizes:
-            raise unknown("compartment", name, self._sizes)
-        return self._sizes[name]
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """A compartment's total, or `default` if the model has no such compartment.
-
-        Examples
-        --------
-        >>> mk.disease_free(mk.models.seis()).get("R", 0)
-        0
-        """
-        return self._sizes.get(name, default)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._sizes
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sizes)
-
-    def __len__(self) -> int:
-        return len(self._sizes)
-
     @cached_property
     def _profiles(self) -> Profiles:
         return System(Batch(self.model)).profiles(0, self._v)
 
     def _state(self) -> dict[str, Any]:
-        return {name: 0.0 if np.isinf(size) else size for name, size in self._sizes.items()} | self._profiles
+        return {name: 0.0 if np.isinf(size) else size for name, size in self._values.items()} | self._profiles
 
     def density(self, name: str, ages: ArrayLike) -> Array:
         """The density of a compartment at `ages`; zero past the end of its clock.
@@ -132,7 +108,7 @@ class Equilibrium(Mapping[str, float]):
         return float(imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0])
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}={size:.6g}" for name, size in self._sizes.items())
+        sizes = ", ".join(f"{name}={size:.6g}" for name, size in self._values.items())
         kind = ", endemic" if self.infected else ", disease-free" if self.model.infected else ""
         return f"<Equilibrium{kind}: {sizes}>"
 

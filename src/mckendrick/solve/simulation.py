@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import unknown
 from ..model.expression import Node
 from ..model.flows import Parameter
 from ..model.model import Model
+from ..named import NamedMapping
 from ..plan.form import incidence_of, size_of
 from ..plan.motion import motion_plan
 from .batch import Batch
@@ -21,7 +19,7 @@ from .tracing import Tracer
 from .trajectories import checked_rtol, checked_times, follow, non_negative, starting_state
 
 
-class Solution(Mapping[str, Array]):
+class Solution(NamedMapping[Array]):
     """A trajectory: ``sol["I"]`` is a compartment's total over age at each of the times ``sol.t``.
 
     Attributes
@@ -48,22 +46,8 @@ class Solution(Mapping[str, Array]):
         names = list(batch.equations.clock_of)
         plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in names))
         followed = batch.checked(follow(plan, batch, self._start, self.t, self.rtol, np.zeros(len(names))))
-        self._totals = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
+        self._values = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
         self.error, self.work, self._recipe = float(followed.errors[0]), float(followed.work[0]), followed.recipe
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._totals:
-            raise unknown("compartment", name, self._totals)
-        return self._totals[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._totals
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._totals)
-
-    def __len__(self) -> int:
-        return len(self._totals)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 

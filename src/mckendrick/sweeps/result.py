@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import unknown
 from ..extras import require
 from ..io.text import FilePath
+from ..named import NamedMapping
 from . import layout
 from .layout import OK, PENDING, STATUS, TIME
 from .points import Points
@@ -21,7 +21,7 @@ from .tables import Destination, write_csv
 ROWS = 2**16  # in one part of a table
 
 
-class SweepResult(Mapping[str, Array]):
+class SweepResult(NamedMapping[Array]):
     """``res["r0"]`` is an output: the axes of the points first, then time.
 
     The result of a stored sweep reads each output from the store when it is asked for.
@@ -40,26 +40,10 @@ class SweepResult(Mapping[str, Array]):
     <SweepResult: r0 at 2 points in beta>
     """
 
+    _noun = "output"
+
     def __init__(self, points: Points, t: Array | None, values: Mapping[str, Array], status: Array) -> None:
         self.points, self.t, self.status, self._values = points, t, status, values
-        self._names = tuple(values)
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self:
-            raise unknown("output", name, self._names)
-        return self._read(name)
-
-    def _read(self, name: str) -> Array:
-        return self._values[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -142,22 +126,38 @@ class SweepResult(Mapping[str, Array]):
         return f"<SweepResult: {', '.join(self)} at {size}{notes}>"
 
 
-class StoredResult(SweepResult):
-    """The chunks that were finished when the store was last scanned. Only the output read last stays in memory."""
+class StoredOutputs(Mapping[str, Array]):
+    """Reads an output when it is asked for. Only the one read last stays in memory."""
 
     def __init__(self, store: Store) -> None:
-        self.points, self.t, self._store, self._values = store.points, store.t, store, {}
-        self._names = tuple(store.labels)
+        self._store = store
+        self._last: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._last:
+            self._last = {}  # freed before the next is read
+            self._last = {name: self._store.read_all(self._store.labels[name])}
+        return self._last[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._store.labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._store.labels)
+
+    def __len__(self) -> int:
+        return len(self._store.labels)
+
+
+class StoredResult(SweepResult):
+    """The chunks that were finished when the store was last scanned."""
+
+    def __init__(self, store: Store) -> None:
+        self.points, self.t, self._store, self._values = store.points, store.t, store, StoredOutputs(store)
 
     @cached_property
     def status(self) -> Array:  # type: ignore[override]
         return self._store.read_all(STATUS)
-
-    def _read(self, name: str) -> Array:
-        if name not in self._values:
-            self._values = {}
-            self._values = {name: self._store.read_all(self._store.labels[name])}
-        return self._values[name]
 
     def to_xarray(self) -> Any:
         return require("xarray", "store").open_zarr(self._store.path)
