@@ -74,6 +74,8 @@ def _separator(text: str, name: str) -> str:
     sample = list(itertools.islice(filled, _SAMPLE_LINES))
 
     def data_in(line: str, separator: str) -> int:
+        if separator != " " and separator not in line:
+            return 0
         try:
             cells = next(_split(line, separator, name))[1]
         except DataError:
