@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import re
+import sys
 from collections.abc import Iterator
 from operator import length_hint
 from typing import Any, TypeGuard
@@ -14,6 +16,7 @@ from . import limits
 from .errors import ModelError
 
 Array = NDArray[Any]
+_CLOCK_TICKS = re.compile(r"(datetime|timedelta)64\[[mun]?s.*")  # as in pandas; they would count in seconds or less
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -23,12 +26,25 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def count_of(values: Any) -> int:
+    """How many numbers an array, a list or a list of rows holds, without a copy of them."""
+    if isinstance(size := getattr(values, "size", None), int):
+        return size
+    try:
+        rows = isinstance(values, list | tuple) and len(values) > 0 and not isinstance(values[0], str)
+        return length_hint(values) * max(length_hint(values[0]) if rows else 1, 1)
+    except OverflowError:  # a range too long for len()
+        return sys.maxsize
+
+
 def finite_array(values: ArrayLike, what: str, ndim: int = 1) -> Array:
     """A read-only float copy of `values`, or a `ModelError` that names `what`."""
     try:
-        limits.require(values.size if isinstance(values, np.ndarray) else length_hint(values), limits.ARRAY, "of them")
+        limits.require(count_of(values), limits.ARRAY, "of them")
         if np.iscomplexobj(values):
             raise TypeError("some are complex")
+        if _CLOCK_TICKS.fullmatch(str(getattr(values, "dtype", ""))):
+            raise TypeError("they are dates or durations. Count them in the model's unit of time.")
         if np.ma.is_masked(values):
             raise TypeError("some are masked")
         array = np.array(values, dtype=float, order="C")

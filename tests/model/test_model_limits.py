@@ -59,6 +59,8 @@ TOO_MUCH = {
     "the values of Bands": lambda: mk.Bands(range(10**11), range(10**11)),
     "ContactMatrix has 201 bands": lambda: mk.ContactMatrix(np.eye(201), range(201)),
     "the values of a ContactMatrix": lambda: mk.ContactMatrix(np.broadcast_to(1.0, (10**6, 10**6)), [0]),
+    "10,000,000,000 of them": lambda: mk.ContactMatrix([[0] * 10**5] * 10**5, [0]),
+    "the values of x would need": lambda: mk.grid(x=range(10**12)),
     "operations in the rates": lambda: aged("+".join(f"contact(C{i}, I)" for i in range(8)), **matrices(8)),
     "jumps in the rates": lambda: aged("x*y*z", **{x: bands(limits.BANDS, i / 4) for i, x in enumerate("xyz")}),
     "changes too often": lambda: aged("sin(1e5*a) > 0"),
@@ -90,6 +92,8 @@ import resource, runpy, pytest, mckendrick as mk
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, used + 2**29))
 runpy.run_path({__file__!r})["refuses_everything"]()
+points = mk.grid(beta=range(2**14), mu=range((used + 2**29) // 2**17))  # results of twice the cap
+pytest.raises(mk.ModelError, mk.sweep, mk.models.seis(), points, ["r0"]).match("GB of memory")
 pytest.raises(mk.DataError, mk.load, {str(large)!r}).match("limit")
 """
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
+from ..arrays import Array, count_of
 from ..errors import ModelError
+from .memory import require_memory
 
 MOST_AXES = 31  # with time, the most that every NumPy allows
 
@@ -68,6 +69,7 @@ class Grid(Points):
 
 
 def _column(name: str, values: ArrayLike) -> Array:
+    require_memory(8 * count_of(values), f"the values of {name}", "Sweep fewer.")
     try:
         if np.iscomplexobj(values) or np.asarray(values).dtype.kind in "USMm":
             raise TypeError
