@@ -1,29 +1,63 @@
 """The code in the README and in docs/ runs, and their links lead somewhere."""
 
+import builtins
 import re
+import shlex
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from mckendrick.cli import main
+from mckendrick.cli.arguments import parser
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# Threads stand in for the engines, which tests/sweeps starts in earnest.
+ENGINES = {"concurrent.futures": "ProcessPoolExecutor", "mpi4py.futures": "MPIPoolExecutor", "distributed": "Client"}
 
 
 def name_of(page):
     return page.name
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=name_of)
+def blocks(page, language):
+    return list(re.finditer(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+def importer(name, *arguments):
+    if name in ENGINES:
+        return SimpleNamespace(**{ENGINES[name]: lambda *address: ThreadPoolExecutor(1)})
+    return builtins.__import__(name, *arguments)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py(?:thon)?")], ids=name_of)
 def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests" / "io" / "samples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    text, names = page.read_text(), {"__name__": "page"}
-    for block in BLOCK.finditer(text):
-        padding = "\n" * text.count("\n", 0, block.start(1))  # so that a traceback names the page's own line
+    names = {"__name__": "__main__", "__builtins__": vars(builtins) | {"__import__": importer}}
+    for block in blocks(page, "py(?:thon)?"):
+        padding = "\n" * block.string.count("\n", 0, block.start(1))  # so that a traceback names the page's own line
         exec(compile(padding + block[1], page, "exec"), names)
+
+
+def test_the_tables_of_points_can_be_swept(tmp_path):
+    tables = [block[1] for page in PAGES for block in blocks(page, "toml")]
+    assert tables
+    for table in tables:
+        (file := tmp_path / "study.toml").write_text(f'model = "varicella"\n[study]\noutputs = ["r0"]\n{table}')
+        assert main(["sweep", str(file), "-q"]) == 0
+
+
+def test_the_commands_in_shell_scripts_are_understood():
+    scripts = "".join(block[1] for page in PAGES for block in blocks(page, "sh"))
+    commands = re.findall(r"\bmckendrick (.*?)(?: >.*)?$", re.sub(r"\$\w+", "1", scripts), re.MULTILINE)
+    assert commands
+    for command in commands:
+        assert parser().parse_args(shlex.split(command)).command.__name__ == command.split()[0]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
