@@ -56,11 +56,12 @@ def test_every_public_name_has_a_docstring_with_an_example():
     assert [name for name, item in public_objects() if ">>>" not in (item.__doc__ or "")] == []
 
 
-def test_every_public_method_and_property_has_a_docstring():
+def test_every_public_property_has_a_docstring_and_every_method_an_example():
     kinds = (property, cached_property, classmethod, type(signature))
     classes = [(name, item) for name, item in public_objects() if inspect.isclass(item)]
     found = [(f"{name}.{member}", x) for name, cls in classes for member, x in members(cls) if isinstance(x, kinds)]
     assert [name for name, value in found if not value.__doc__] == []
+    assert [name for name, x in found if isinstance(x, kinds[2:]) and ">>>" not in x.__doc__] == []
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import inspect
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 
@@ -76,11 +77,26 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ModelError:
     return ModelError(f"unknown {what} {name!r}.{hint}")
 
 
+def check_keys(given: Iterable[str], known: Collection[str], what: str = "key") -> None:
+    """Refuse the first of `given` that is not `known`."""
+    for key in given:
+        if key not in known:
+            raise unknown(what, key, known)
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Put `place` before the message of any mistake in a definition or a file."""
+    try:
+        yield
+    except (ModelError, DataError) as problem:
+        raise type(problem)(f"{place}: {problem}") from None
+
+
 class CheckedKeywords:
     """Base of the classes with which users define a model: a misspelt keyword gets a `ModelError`."""
 
     def __new__(cls, *arguments: object, **keywords: object) -> Self:
         known = list(inspect.signature(cls.__init__).parameters)[1:] if keywords else []
-        for keyword in (x for x in keywords if x not in known):
-            raise unknown(f"keyword of {cls.__name__}:", keyword, known)
+        check_keys(keywords, known, f"keyword of {cls.__name__}:")
         return super().__new__(cls)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
-from .errors import unknown
+from .errors import ModelError, unknown
 
 Value = TypeVar("Value")
 
@@ -18,7 +18,8 @@ class Named(Generic[Value]):
 
     def __getitem__(self, name: str) -> Value:
         if name not in self:
-            raise unknown(self._noun, name, self._values)
+            hint = f" It is an attribute: write .{name}" * (isinstance(name, str) and name in dir(self))
+            raise ModelError(f"{unknown(self._noun, name, self._values)}{hint}")
         return self._values[name]
 
     def __contains__(self, name: object) -> bool:

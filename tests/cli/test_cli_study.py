@@ -38,7 +38,9 @@ def test_points_are_listed_or_in_a_file_beside_the_model(points, run, with_study
     with_study(f"{R0}points = {points}")
     Path("own").mkdir()
     Path("sis.toml").rename("own/sis.toml")
-    Path("own/points.csv").write_text("beta;gamma\r\n0,1;0,4\r\n0,3;0,9\r\n", encoding="utf-8-sig")
+    Path("own/points.csv").write_text(
+        "# exported\r\nTwo points\r\nbeta;gamma\r\n0,1;0,4\r\n0,3;0,9\r\n", encoding="utf-8-sig"
+    )
     assert run("sweep own/sis.toml").table["r0"].tolist() == pytest.approx([2, 3])
 
 

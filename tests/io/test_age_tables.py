@@ -28,6 +28,20 @@ def test_spellings_of_the_same_bands(labels):
     assert mk.read_bands(table(labels)) == mk.Bands([0, 5, 18], [1, 2, 3])
 
 
+def test_sums_labelled_in_the_column_of_years_are_skipped(write):
+    path = write("year,age,n\n2020,0,10\n2020,5,20\nTotal,5,30\n")
+    assert mk.read_population(path) == mk.Bands([0, 5], [10, 20])
+
+
+def test_the_last_row_of_both_sexes_is_not_taken_for_sums(write):
+    assert mk.read_population(write("sex,age,n\nmale,0+,1\nfemale,0+,2\ntotal,0+,3\n")) == mk.Bands([0], [3])
+
+
+def test_ages_whose_people_are_missing_are_not_taken_for_people(write):
+    with pytest.raises(mk.DataError, match="only column holds the ages"):
+        mk.read_population(write("0,\n5,\n18,\n"), edges=[0, 5, 18])
+
+
 def test_rows_sorted_as_text_are_put_in_order_of_age():
     assert mk.read_bands(table("0-4|10+|5-9")) == mk.Bands([0, 5, 10], [1, 3, 2])
 

@@ -139,10 +139,15 @@ def test_one_of_several_sheets_must_be_chosen(write):
 
 
 def test_sizes_past_the_limits_are_refused(write, monkeypatch):
-    with pytest.raises(mk.DataError, match=f"limit is {limits.BANDS}"):
+    with pytest.raises(mk.DataError, match=f"limit is {limits.BANDS:,}"):
         mk.read_bands([[age, 1] for age in range(limits.BANDS + 1)])
     with pytest.raises(mk.DataError, match=f"limit is {limits.CONTACT_BANDS}"):
         mk.read_contact_matrix([[1] * (limits.CONTACT_BANDS + 1)] * (limits.CONTACT_BANDS + 1))
+    # The count comes before the cells are read, which would take minutes in the largest file.
+    with pytest.raises(mk.DataError, match="rows of ages; the limit"):
+        mk.read_bands({"age": ["?"] * (limits.BANDS + 1), "n": [1] * (limits.BANDS + 1)})
+    with pytest.raises(mk.DataError, match="201 age bands; the limit"):
+        mk.read_contact_matrix([[age, age, 0.5] for age in range(limits.CONTACT_BANDS + 1)] * 2)
     monkeypatch.setattr(limits, "FILE_BYTES", 1000)
     monkeypatch.setattr(sheet, "MOST_CELLS", 100)
     packed = io.BytesIO()

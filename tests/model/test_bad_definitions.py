@@ -34,6 +34,10 @@ def test_the_underline_counts_characters_not_bytes():
     assert "\n    β*β*xyz\n        ^^^" in refusal(build, "β*β*xyz", {"β": 1})
 
 
+def test_a_product_is_not_suggested_for_an_exponent_a_numbered_name_or_a_keyword():
+    assert "product" not in refusal(build, "(1e-3*beta2 > 1) and (a < 15e3 or I")
+
+
 def test_no_name_is_offered_when_none_is_near():
     assert "Did you mean" not in refusal(build, "zzzzz*I")
 
@@ -53,6 +57,13 @@ def test_no_name_is_offered_when_none_is_near():
         ("where(a < 5, I)", "where takes 3 argument(s), not 2"),
         ("beta*(I", "cannot read the expression"),
         ("2beta", "cannot read the expression"),
+        *((text, "Write * for a product.") for text in ("2 beta", "2(I + 1)", "(1 - beta)I", "1e-3beta")),
+        ("beta(1 + I)", "write beta*(...)"),
+        ("lambda*I", "lambda is reserved"),
+        ("where(a = 1, I, 0)", "write == to compare"),
+        ("a > 1 && a < 5", "with 'and' or 'or'"),
+        ("e**I", "write exp(...)"),
+        ("0,5", "Write a decimal point"),
         ("", "cannot read the expression"),
         ("beta*I # + 1", "'#' is not part"),
         ("1e999*I", "too large"),
@@ -81,12 +92,12 @@ def test_no_name_is_offered_when_none_is_near():
         (lambda a: 5 - a, "is negative"),
         (lambda a: math.nan, "not finite at age"),
         (lambda a: None, "the function failed"),
-        (lambda a, t: a, "the function failed"),
+        (lambda a, t: a, "the function failed at age 0: "),
         (lambda a: a + 1j, "the function failed"),
         (ContactMatrix([[1]], [0]), "must be a parameter"),
         (None, "must be a number, an expression"),
         (True, "not bool"),
-        ([1, 2], "not list"),
+        ([1, 2], "not list. Give values by age as Bands"),
     ],
 )
 def test_a_wrong_rate_names_its_flow(rate, words):

@@ -43,6 +43,12 @@ def test_an_unknown_name_is_a_model_error_that_offers_the_nearest(results, kind)
         results[kind][["S", "I"]]
 
 
+def test_the_name_of_an_attribute_is_pointed_out(results):
+    for kind, name in (("solution", "t"), ("solution", "incidence"), ("store", "status"), ("branch", "values")):
+        with pytest.raises(mk.ModelError, match=rf"It is an attribute: write \.{name}$"):
+            results[kind][name]
+
+
 def test_a_result_counts_its_names_but_a_branch_its_points(results):
     for kind, names in {"solution": "S E I", "equilibrium": "S E I", "sweep": "r0 I", "store": "r0 I"}.items():
         assert (list(dict(results[kind])), len(results[kind])) == (names.split(), len(names.split()))

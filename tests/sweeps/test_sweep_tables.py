@@ -67,7 +67,9 @@ def rows_of(part):
     return list(csv.reader(io.StringIO(text.getvalue())))
 
 
-@pytest.mark.parametrize("text", ["=1+1", "+1", "-beta is negative", "@x", "\t=1", " =1", "TRUE", "MAR1", "sept2"])
+@pytest.mark.parametrize(
+    "text", ["=1+1", "+1", "-beta is negative", "@x", "\t=1", " =1", "TRUE", "MAR1", "sept2", "August1"]
+)
 def test_text_that_a_spreadsheet_would_evaluate_is_marked(text):
     assert rows_of({text: np.array([text], object), "x": np.array([-1.5])}) == [[f"'{text}", "x"], [f"'{text}", "-1.5"]]
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import is_number
 from ..errors import McKendrickError, ModelError
 from ..model.model import Model
 from ..solve.batch import Batch
 from ..solve.equilibria import Equilibrium, equilibria, growth_rate, r0
 from ..solve.profiles import State
 from ..solve.steady import Steady
-from ..solve.trajectories import checked_times
 from .stability import Stability, stability
 from .trials import Trial, horizon_for, run_trials
 
@@ -64,7 +64,13 @@ class Analysis:
 
     @property
     def fates(self) -> dict[str, int]:
-        """How many starts met each fate."""
+        """How many starts met each fate.
+
+        Examples
+        --------
+        >>> mk.analyse(mk.models.seis(beta=0.0005), starts=3).fates
+        {'dies out': 3}
+        """
         return dict(Counter(trial.fate for trial in self.trials))
 
     @property
@@ -147,9 +153,13 @@ def analyse(
     equations, notes = Batch(model).equations, []
     if not isinstance(starts, int | np.integer) or starts < 0:
         raise ModelError(f"starts must be a whole number, not {starts!r}")
-    if horizon is not None:
-        checked_times([0, horizon])
-    elif equations.forced:
+    if horizon is not None and not (is_number(horizon) and 0 < horizon < np.inf):
+        raise ModelError(f"horizon must be a positive length of time, not {horizon!r}")
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed must be a whole number from 0, not {seed!r}") from None
+    if horizon is None and equations.forced:
         raise ModelError(
             "this model depends on time t, so it has no roots to show how long to follow it. Give horizon=."
         )
@@ -168,5 +178,5 @@ def analyse(
     judged = [(state, attempt(stability, state)) for state in attempt(equilibria, at) or []]
     judged = [(state, result) for state, result in judged if result]
     horizon = horizon or horizon_for(model, [result for _, result in judged])
-    trials = attempt(run_trials, at, [state for state, _ in judged], int(starts), horizon, seed) or []
+    trials = attempt(run_trials, at, [state for state, _ in judged], int(starts), horizon, random) or []
     return Analysis(model, numbers[0], numbers[1], judged, float(horizon), trials, notes)

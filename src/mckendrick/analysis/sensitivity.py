@@ -75,6 +75,10 @@ def sensitivity(
     >>> round(result["beta"], 6), round(result["gamma"], 6)
     (1.0, -0.810811)
     """
+    if isinstance(elasticity, str | list | tuple):
+        raise ModelError(f"elasticity must be True or False. To choose parameters, write parameters={elasticity!r}.")
+    if not isinstance(parameters, Iterable | None):
+        raise ModelError(f"parameters must be a list of names, not {parameters!r}")
     batch = Batch(model)
     centre = float(batch.checked(_outputs(batch, output, at))[0])
     if not np.isfinite(centre) or (elasticity and centre == 0):

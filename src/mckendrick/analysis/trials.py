@@ -129,7 +129,7 @@ def _judge(model: Model, sizes: dict[str, Array], states: list[Equilibrium]) -> 
 
 
 def run_trials(
-    model: Model, at: State | None, states: list[Equilibrium], count: int, horizon: float, seed: int
+    model: Model, at: State | None, states: list[Equilibrium], count: int, horizon: float, random: np.random.Generator
 ) -> list[Trial]:
     """Follow `count` random starts of about the size of the equilibria `states`, or else of `at`."""
     sizes, profiles = _reference(model, at, states)
@@ -137,7 +137,7 @@ def run_trials(
     for clock, end in model.ages.items():
         reaches = [support(x, 0.01) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
         extents[clock] = min(end, max(reaches, default=0) or (end if end < np.inf else horizon / 10))
-    random, trials = np.random.default_rng(seed), []
+    trials = []
     for _ in range(count):
         start = _random_start(model, sizes, extents, random)
         try:

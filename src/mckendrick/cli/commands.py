@@ -10,7 +10,7 @@ from typing import Any
 import mckendrick as mk
 
 from .. import kernels
-from ..errors import DataError, ModelError
+from ..errors import DataError, ModelError, within
 from ..sweeps.report import Tally, share_of
 from ..sweeps.run import shard_slice
 from ..sweeps.store import Store
@@ -25,13 +25,13 @@ EXTRAS = {"plot": "matplotlib", "files": "openpyxl", "store": "zarr", "mpi": "mp
 
 def analyse(file: str) -> None:
     study = StudyFile(file)
-    with study.located():
+    with within(file):
         print(mk.analyse(study.model, **study.arguments("at")))
 
 
 def simulate(file: str, output: str | None) -> None:
     study, destination = StudyFile(file), _destination(output, file)
-    with study.located():
+    with within(file):
         solution = mk.simulate(study.model, **study.arguments("rtol", required=("t", "initial")))
     write_csv(destination, [{"t": solution.t, **solution}])
 
@@ -55,7 +55,7 @@ def sweep(
         if store and output and os.path.realpath(store) == os.path.realpath(output):
             raise DataError(f"{output}: the table cannot have the name of the store")
         study, destination = StudyFile(file), _destination(output, file)
-        with study.located():
+        with within(file):
             arguments = study.arguments("t", "initial", "at", "rtol", "chunk_size", required=("outputs",))
             arguments |= {"points": study.points(), "threads": threads, "executor": executor, "progress": not quiet}
         try:

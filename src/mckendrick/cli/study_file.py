@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, is_number
-from ..errors import DataError, ModelError, unknown
+from ..errors import ModelError, check_keys, within
 from ..io.model_files import data_file, read_model_file, read_value
+from ..io.sheet import Row
 from ..io.sources import read_sheet
 from ..model.definition import as_mapping
 from ..solve.equilibria import endemic
@@ -29,7 +30,7 @@ class StudyFile:
     """A model and its study. A key is read when a command asks for it, but a misspelt one is always an error."""
 
     def __init__(self, path: str) -> None:
-        self.path, self._folder = path, Path(path).parent
+        self._folder = Path(path).parent
         self.model, self._table = read_model_file(path)
         self._readers: dict[str, Callable[[Any], Any]] = {
             "outputs": _names,
@@ -42,14 +43,8 @@ class StudyFile:
             "points": self._points,
             "sample": _sample,
         }
-        with self.located():
-            _check_keys(self._table, self._readers, "key in [study]:")
-
-    @contextmanager
-    def located(self) -> Iterator[None]:
-        """Put the name of the file before the mistakes found in it."""
-        with _within(self.path):
-            yield
+        with within(path):
+            check_keys(self._table, self._readers, "key in [study]:")
 
     def arguments(self, *optional: str, required: Collection[str] = ()) -> dict[str, Any]:
         for key in required:
@@ -65,7 +60,7 @@ class StudyFile:
         return self._read(given[0])
 
     def _read(self, key: str) -> Any:
-        with _within(f"study.{key}"):
+        with within(f"study.{key}"):
             return self._readers[key](self._table[key])
 
     def _state(self, value: Any) -> dict[str, Any]:
@@ -84,7 +79,7 @@ class StudyFile:
         if not isinstance(value, str):
             return Points(_columns(value))
         sheet = read_sheet(data_file(value, self._folder))
-        header, *rows = sheet.rows
+        header, *rows = list(itertools.dropwhile(_is_title, sheet.rows)) or sheet.rows
         for name in header.cells:
             if not name.isidentifier() or header.cells.count(name) > 1:
                 raise sheet.error(f"the first row must name each parameter once, but has {name!r}", header)
@@ -94,18 +89,9 @@ class StudyFile:
         return Points({name: [sheet.number(row, i, name) for row in rows] for i, name in enumerate(header.cells)})
 
 
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (ModelError, DataError) as problem:
-        raise type(problem)(f"{place}: {problem}") from None
-
-
-def _check_keys(table: Mapping[str, Any], known: Collection[str], what: str = "key") -> None:
-    for key in table:
-        if key not in known:
-            raise unknown(what, key, known)
+def _is_title(row: Row) -> bool:
+    first = row.at(0)
+    return first.startswith("#") or (len(row.cells) == 1 and first[:1].isalpha() and not first.isidentifier())
 
 
 def _names(value: Any) -> list[str]:
@@ -117,7 +103,7 @@ def _names(value: Any) -> list[str]:
 def _columns(value: Any) -> dict[str, Array]:
     columns = {}
     for name, x in as_mapping(value, "this table").items():
-        with _within(name):
+        with within(name):
             columns[name] = _numbers(x)
     return columns
 
@@ -137,7 +123,7 @@ def _numbers(value: Any) -> Any:
 
 def _spaced(table: Mapping[str, Any]) -> Array:
     """From one end to the other, both included."""
-    _check_keys(table, ("from", "to", "count", "step", "log"))
+    check_keys(table, ("from", "to", "count", "step", "log"))
     if not {"from", "to"} <= table.keys() or ("count" in table) == ("step" in table):
         raise ModelError(f"a range needs from, to, and either count or step, as in {EXAMPLES['t']}")
     for key in table.keys() & {"from", "to", "step"}:
@@ -175,7 +161,7 @@ def _as_typed(values: Array) -> Array:
 
 def _sample(value: Any) -> Points:
     table = as_mapping(value, "this table")
-    _check_keys(table, ("n", "seed", "method", "ranges"))
+    check_keys(table, ("n", "seed", "method", "ranges"))
     if missing := [key for key in ("n", "seed", "ranges") if key not in table]:
         example = "n = 1024, seed = 1, ranges = { beta = [0.1, 0.5] }"
         raise ModelError(f"a sample needs {' and '.join(missing)}, as in {example}")

@@ -37,10 +37,15 @@ def read_label(sheet: Sheet, row: Row, column: int) -> Label:
     return Label(found, text, row)
 
 
+def check_count(sheet: Sheet, count: int, most: int, what: str = "age bands") -> None:
+    if count > most:
+        raise sheet.error(f"there are {count:,} {what}; the limit is {most:,}")
+
+
 class Ages:
     """Labels in order of age. `order` gives the position that each had before."""
 
-    def __init__(self, sheet: Sheet, labels: Sequence[Label], most: int) -> None:
+    def __init__(self, sheet: Sheet, labels: Sequence[Label]) -> None:
         self.sheet = sheet
         self.order = sorted(range(len(labels)), key=lambda i: labels[i].band.lower)
         self.labels = [labels[i] for i in self.order]
@@ -49,8 +54,6 @@ class Ages:
         self.ranges = any(x.band.ends and (x.band.lower or x.band.ends != (1,)) for x in self.labels[:-1])
         for before, after in itertools.pairwise(self.labels):
             self._check_pair(before, after)
-        if len(labels) > most:
-            raise sheet.error(f"there are {len(labels)} age bands; the limit is {most}")
         if not self.ranges:
             self._check_steps()
 

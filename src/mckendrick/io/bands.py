@@ -122,6 +122,8 @@ def read_population(
     with blaming(table):
         if _is_one_column(table):
             people = _bare(table, edges, column=column, sex=sex, year=year)
+            if np.array_equal(people.values, people.edges):
+                raise table.error("the only column holds the ages. The numbers of people are missing.")
         else:
             series = _pick(table, read_series(table, sex, year), column, _POPULATION_NAMES)
             ages = series.ages()

@@ -14,7 +14,7 @@ from .. import limits
 from ..arrays import Array
 from ..model.contacts import ContactMatrix
 from ..model.tables import Bands
-from .ages import Ages, Label, read_label
+from .ages import Ages, Label, check_count, read_label
 from .bands import blaming, check_edges, read_population
 from .cells import Band, band, is_date, is_datum, quoted, readings, words
 from .series import listing
@@ -92,7 +92,7 @@ def read_contact_matrix(
 
 
 def _ages(table: Sheet, labels: Sequence[Label]) -> Ages:
-    ages = Ages(table, labels, limits.CONTACT_BANDS)
+    ages = Ages(table, labels)
     ages.check_start()
     return ages
 
@@ -142,6 +142,7 @@ def _mostly_equal(first: set[str], second: set[str]) -> bool:
 
 
 def _from_pairs(table: Sheet, body: Sequence[Row], pair: Sequence[int], column: int) -> Grid:
+    check_count(table, len({band(x) for x in {row.at(pair[0]) for row in body}}), limits.CONTACT_BANDS)
     labels: dict[Band, Label] = {}
     rows: dict[tuple[Band, ...], Row] = {}
     for row in body:
@@ -151,8 +152,7 @@ def _from_pairs(table: Sheet, body: Sequence[Row], pair: Sequence[int], column: 
             cause = f"the pair {listing(x.text for x in both)} occurs again, after {table.place(rows[key])}"
             raise table.error(f"{cause}. Keep the rows of one setting, place and time.", row)
     ordered = sorted(labels.values(), key=lambda label: label.band.lower)
-    numbered = len(ordered) <= limits.CONTACT_BANDS and _counts([label.text for label in ordered])
-    edges = None if numbered else _ages(table, ordered).edges
+    edges = None if _counts([label.text for label in ordered]) else _ages(table, ordered).edges
     values = []
     for participant, contact in itertools.product(ordered, repeat=2):
         if (participant.band, contact.band) not in rows:
@@ -165,8 +165,7 @@ def _from_pairs(table: Sheet, body: Sequence[Row], pair: Sequence[int], column: 
 def _square_form(table: Sheet) -> Grid:
     header, body, side = _square_layout(table)
     size = len(body)
-    if size > limits.CONTACT_BANDS:
-        raise table.error(f"there are {size} age bands; the limit is {limits.CONTACT_BANDS}")
+    check_count(table, size, limits.CONTACT_BANDS)
     values = np.array([[table.amount(row, side + j, f"entry {j + 1}") for j in range(size)] for row in body])
     across = [(header, len(header.cells) - size + j) for j in range(size)] if header else []
     down = [(row, 0) for row in body] if side else []

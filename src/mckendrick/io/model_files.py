@@ -6,12 +6,13 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import models
-from ..errors import DataError, McKendrickWarning, ModelError, unknown
+from .. import limits, models
+from ..arrays import is_number
+from ..errors import DataError, McKendrickWarning, ModelError, check_keys, unknown, within
 from ..model import definition
 from ..model.contacts import ContactMatrix
 from ..model.model import Model
@@ -29,8 +30,13 @@ _READERS: dict[str, Callable[..., Any]] = {
     "bands": read_bands,
     "population": read_population,
 }
+_KEYS = ("format", "model", *definition.KEYS, "study")
 _ADJUSTMENTS = ("transpose", "regroup", "reciprocal")
-_TYPESET = re.compile("[\u00a0\u202f‘’“”]")  # what a word processor or a web page puts in
+_SLIPS = {  # to look for in a line that is not valid TOML
+    "[\u00a0\u202f‘’“”]": "The line holds a no-break space or curly quotes; type plain ones.",
+    r'"[^"]*\\': "Write / in the name of a file: between double quotes, a backslash starts an escape.",
+    r"=\s*(?!true|false|inf|nan)[^\W\d]": "Put text, and any expression, in quotes.",
+}
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){50}""")  # costs tomllib depth²
 
 
@@ -70,13 +76,13 @@ def read_model_file(path: FilePath) -> tuple[Model, dict[str, Any]]:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"a model file is given by its path, not by a {type(path).__name__}")
     content = _parse(path)
-    try:
+    with within(path):
         _check_format(content.pop("format", FORMAT))
-        _check_keys(content, ("format", "model", *definition.KEYS, "study"))
+        for key in (x for x in content if x not in _KEYS and is_number(content[x])):
+            raise ModelError(f"{unknown('key', key, _KEYS)} If it is a parameter, move it below [parameters].")
+        check_keys(content, _KEYS)
         study = definition.as_mapping(content.pop("study", None), "study")
         return _model(content, Path(path).parent), study
-    except (ModelError, DataError) as problem:
-        raise type(problem)(f"{path}: {problem}") from None
 
 
 def _parse(path: FilePath) -> dict[str, Any]:
@@ -93,7 +99,7 @@ def _parse(path: FilePath) -> dict[str, Any]:
     except ValueError as problem:
         at = re.search(r"at line (\d+)", str(problem))
         line = "\n    " + text.split("\n")[int(at[1]) - 1].strip()[:120] if at else ""
-        hint = "\nThe line holds a no-break space or curly quotes; type plain ones." * bool(_TYPESET.search(line))
+        hint = next((f"\n{advice}" for pattern, advice in _SLIPS.items() if re.search(pattern, line)), "")
         raise ModelError(f"{path}: this is not valid TOML: {problem}{line}{hint}") from None
     if guess and not written.isascii():
         message = f"{path} is not UTF-8, and was read as {guess}. If names in it look wrong, save it as UTF-8."
@@ -108,17 +114,12 @@ def _check_format(number: object) -> None:
         raise ModelError(f"the file has format {number}, but this version reads up to {FORMAT}. Upgrade mckendrick.")
 
 
-def _check_keys(entries: Iterable[str], known: tuple[str, ...]) -> None:
-    for key in entries:
-        if key not in known:
-            raise unknown("key", key, known)
-
-
 def _model(content: dict[str, Any], folder: Path) -> Model:
     given = definition.as_mapping(content.pop("parameters", None), "parameters")
     for key in ("model", *definition.KEYS):
         if isinstance(given.get(key), list) or (key == "model" and given.get(key) in models.__all__):
             raise ModelError(f"{key} stands below [parameters], which makes it a parameter. Move it to the top.")
+    definition.as_list(given.keys(), "parameters", limits.PARAMETERS)  # before the file of each is read
     parameters = {name: read_value(x, folder, f"parameter {name}") for name, x in given.items()}
     if "model" in content:
         name = content.pop("model")
@@ -129,7 +130,7 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
         return getattr(models, name)(**parameters)
     if not content:
         raise ModelError('there is no model. Give compartments and flows, or name a built-in one as model = "sei".')
-    for i, flow in enumerate(content["flows"] if isinstance(content.get("flows"), list) else ()):
+    for i, flow in enumerate(definition.as_list(content.get("flows", ()), "flows", limits.FLOWS)):
         if isinstance(flow, dict) and "rate" in flow:
             flow["rate"] = read_value(flow["rate"], folder, f"flow {i + 1}")
     return Model.from_dict(content | {"parameters": parameters})
@@ -139,10 +140,8 @@ def read_value(value: Any, folder: Path, place: str) -> Any:
     """A parameter or a rate, with the data file that it names read."""
     if not isinstance(value, Mapping) or ("file" not in value and value.get("kind") in list(definition.TABLES)):
         return definition.value_from_data(value, place)
-    try:
+    with within(place):
         return _table(dict(value), folder)
-    except (ModelError, DataError) as problem:
-        raise type(problem)(f"{place}: {problem}") from None
 
 
 def _table(options: dict[str, Any], folder: Path) -> Table:
@@ -152,7 +151,7 @@ def _table(options: dict[str, Any], folder: Path) -> Table:
         raise unknown("kind", kind, kinds) if kind else ModelError(f"a table needs a kind: {', '.join(kinds)}")
     reader = _READERS[kind]
     adjustments = _ADJUSTMENTS if reader is read_contact_matrix else ()
-    _check_keys(options, ("file", *list(inspect.signature(reader).parameters)[1:], *adjustments))
+    check_keys(options, ("file", *list(inspect.signature(reader).parameters)[1:], *adjustments))
     file = data_file(options.pop("file", None), folder)
     return _contact_matrix(file, options, folder) if adjustments else reader(file, **options)
 

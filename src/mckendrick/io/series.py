@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .. import limits
-from .ages import Ages, read_label
+from .ages import Ages, check_count, read_label
 from .cells import band, cell, is_datum, quoted, readings, sex_named, words, year_named
 from .sheet import Row, Sheet
 
@@ -48,7 +48,8 @@ class Series:
     age_column: int
 
     def ages(self) -> Ages:
-        return Ages(self.sheet, [read_label(self.sheet, row, self.age_column) for row in self.rows], limits.BANDS)
+        check_count(self.sheet, len(self.rows), limits.BANDS, "rows of ages")  # before the work of reading each
+        return Ages(self.sheet, [read_label(self.sheet, row, self.age_column) for row in self.rows])
 
     @property
     def is_numeric(self) -> bool:
@@ -112,10 +113,17 @@ def _layout(sheet: Sheet) -> tuple[list[Row], list[str], list[int], list[Row]]:
         named = top > 0 and len(rows[top - 1].cells) == 2
         titles, names, ages, body = rows[: top - named], rows[top - 1].cells if named else ["", ""], [0], rows[top:]
     sheet.check_width(body, len(names))
-    body = [row for row in body if "".join(words(row.at(ages[0]))) not in _TOTALS]
+    body = [row for row in body if not _says_total(row.at(ages[0]))]
+    sums = [row for row in body if _says_total(row.at(0))]
+    if sums == body[-1:] and "".join(words(names[0])) in KEYS[1].columns:
+        body = body[:-1]  # a spreadsheet labels its sums in the first column, here that of the years
     if not body:
         raise sheet.error("there are no rows of data below the header", rows[top])
     return titles, names, ages, body
+
+
+def _says_total(text: str) -> bool:
+    return "".join(words(text)) in _TOTALS
 
 
 def _with_second_row(names: list[str], below: Row) -> list[str]:

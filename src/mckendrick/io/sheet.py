@@ -75,7 +75,8 @@ class Sheet:
         """A cell too many or too few would move the others into the wrong columns."""
         for row in rows:
             if len(row.cells) > width or row.length < width:
-                hint = " A number with a comma in it needs quotes." * (len(row.cells) > width and self._unit == "line")
+                split = len(row.cells) > width and self._unit == "line" and any(map(is_datum, row.cells))
+                hint = " A number with a comma in it needs quotes." * split
                 raise self.error(f"there are {len(row.cells)} cells, but the table has {width} columns.{hint}", row)
 
     @cached_property

@@ -58,7 +58,13 @@ class ContactMatrix(Table):
 
     @property
     def leading_eigenvalue(self) -> float:
-        """The spectral radius, to which R0 is proportional when nothing else depends on age."""
+        """The spectral radius, to which R0 is proportional when nothing else depends on age.
+
+        Examples
+        --------
+        >>> round(mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).leading_eigenvalue, 8)
+        9.0
+        """
         return float(np.abs(np.linalg.eigvals(self.values)).max())
 
     def transpose(self) -> ContactMatrix:

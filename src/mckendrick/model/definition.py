@@ -11,9 +11,11 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from .. import limits
 from ..arrays import is_number
-from ..errors import ModelError, unknown
+from ..errors import ModelError, check_keys, unknown, within
 from .contacts import ContactMatrix
 from .flows import KINDS, Flow, Infection, Parameter, label
 from .parser import RESERVED
@@ -27,7 +29,7 @@ def as_mapping(value: object, what: str) -> dict[str, Any]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):
-        raise ModelError(f"{what} must map names to values, not be a {type(value).__name__}")
+        raise ModelError(f"{what} must map names to values, as a dict or a TOML table does, not be {value!r:.80}")
     return dict(value)
 
 
@@ -67,9 +69,10 @@ def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Para
         return number
     if isinstance(value, str | Table) or callable(value):
         return value
+    hint = " Give values by age as Bands(edges, values)." * isinstance(value, list | tuple | np.ndarray)
     raise ModelError(
         f"{place} must be a number, an expression, a function of age, Bands, a Schedule or a ContactMatrix, "
-        f"not {type(value).__name__}"
+        f"not {type(value).__name__}.{hint}"
     )
 
 
@@ -134,20 +137,16 @@ def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:
     """The flow or table that a mapping with a ``kind`` describes."""
     entries = as_mapping(data, place)
     kind = entries.pop("kind", None)
-    try:
+    with within(place):
         if not isinstance(kind, str) or kind not in kinds:
             raise unknown("kind", kind, kinds)
         fields = kinds[kind].fields if kinds is TABLES else [x.name for x in dataclasses.fields(kinds[kind])]
-        for key in entries:
-            if key not in fields:
-                raise unknown("key", key, fields)
+        check_keys(entries, fields)
         if missing := [key for key in fields if key not in entries and key != "interpolation"]:
             raise ModelError(f"{kind} needs {' and '.join(missing)}")
         if "rate" in entries:
             entries["rate"] = value_from_data(entries["rate"], "rate")
         return kinds[kind](**entries)
-    except ModelError as problem:
-        raise ModelError(f"{place}: {problem}") from None
 
 
 def value_from_data(value: Any, place: str) -> Any:
@@ -161,9 +160,7 @@ def value_to_data(value: Parameter) -> Any:
 
 def arguments_from_data(data: object) -> dict[str, Any]:
     arguments = as_mapping(data, "a model definition")
-    for key in arguments:
-        if key not in KEYS:
-            raise unknown("key in the model definition:", key, KEYS)
+    check_keys(arguments, KEYS, "key in the model definition:")
     parameters = as_mapping(arguments.get("parameters"), "parameters")
     arguments["parameters"] = {name: value_from_data(x, f"parameter {name}") for name, x in parameters.items()}
     flows = as_list(arguments.get("flows", ()), "flows", limits.FLOWS)

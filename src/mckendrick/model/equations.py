@@ -104,6 +104,10 @@ class Equations:
         for name, definition in (extra or {}).items():
             if name in scope:
                 raise ModelError(f"{place}: the name {name!r} is already part of the model")
+            if name == "pi":
+                raise ModelError(f"{place}: 'pi' cannot name a parameter: the word is reserved in expressions")
+            if is_number(definition) and np.isnan(float(definition)):
+                raise ModelError(f"{place}: parameter {name} is NaN")
             scope[name] = self._graph(definition, f"parameter {name}", scope)
         graph = self._graph(value, place, scope)
         if graph.op == "matrix":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from functools import lru_cache, reduce
@@ -20,6 +21,15 @@ FUNCTIONS = {name: (op.arguments,) for name, op in OPERATIONS.items() if op.argu
 RESERVED = frozenset({"t", "pi", *FUNCTIONS})
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARE = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
+# Habits of papers and other languages, to look for in text that is refused.
+_SLIPS = {
+    r"\blambda\b": "The word lambda is reserved. Call it Lambda, lam or λ.",
+    r"(?<![<>=!])=(?!=)": "Give only the right-hand side, and write == to compare.",
+    r"&&|\|\|": "Join comparisons with 'and' or 'or'.",
+    r"(?i)\.(csv|tsv|txt|xlsx)$": 'To read a file, use a reader, or in TOML { kind = "bands", file = "data.csv" }.',
+    r"^\d+,\d+$": "Write a decimal point, and no thousands marks.",
+    r"(?:(?<![\w.])[\d.]++(?:[eE][-+]?\d+)?+|\)) ?(?!(?:and|or|if|else)\b)(?:\(|[^\W\d])": "Write * for a product.",
+}
 
 
 class Text:
@@ -34,9 +44,12 @@ class Text:
             self.tree, self.names = _parse(self.text)
         except SyntaxError as problem:
             start = max((problem.offset or 1) - 1, 0)
-            raise self._error(f"cannot read the expression ({problem.msg})", start, start + 1) from None
+            raise self._error(f"cannot read the expression ({problem.msg})", start, start + 1, self._slip()) from None
         except (ValueError, RecursionError, MemoryError) as problem:
             raise ModelError(f"{place}: cannot read the expression ({str(problem) or 'nested too deeply'})") from None
+
+    def _slip(self) -> str:
+        return next((advice for pattern, advice in _SLIPS.items() if re.search(pattern, self.text)), "")
 
     def _error(self, what: str, start: int, stop: int, hint: str = "") -> ModelError:
         left = max(start - 60, 0)
@@ -65,7 +78,8 @@ class Text:
                     if name in FUNCTIONS:
                         raise self.error(f"{name} is a function", x, f"Write {name}(...).")
                     if name not in scope:
-                        raise self.error(f"unknown name {name!r}", x, suggestion(name, [*scope, *known]))
+                        hint = "For a power of e, write exp(...)." if name == "e" else ""
+                        raise self.error(f"unknown name {name!r}", x, f"{suggestion(name, [*scope, *known])} {hint}")
                     if scope[name].op == "matrix":
                         raise self.error(f"{name} is a contact matrix", x, f"Write contact({name}, ...).")
                     return scope[name]
@@ -90,7 +104,7 @@ class Text:
                     raise self.error("names have no prefix in expressions", x, f"Did you mean {name!r}?")
                 case ast.IfExp():
                     raise self.error("'if' is not part of the expression language", x, "Write where(test, yes, no).")
-            raise self.error("this is not part of the expression language", x)
+            raise self.error("this is not part of the expression language", x, self._slip())
 
         def logical(every: bool, parts: list[ast.expr]) -> Node:
             for part in parts:
@@ -103,7 +117,8 @@ class Text:
 
         def call(name: str, x: ast.Call) -> Node:
             if name not in FUNCTIONS:
-                hint = f"Write {name} without an argument." if name in scope else suggestion(name, FUNCTIONS)
+                bare = f"Write {name} without an argument. For a product, write {name}*(...)."
+                hint = bare if name in scope else suggestion(name, FUNCTIONS)
                 hint = hint or f"The functions are {', '.join(FUNCTIONS)}."
                 raise self.error(f"unknown function {name!r}", x.func, hint)
             if name in ("min", "max") and len(x.args) > 2:

@@ -81,7 +81,7 @@ def vectorised(function: Callable[..., ArrayLike], place: str) -> Callable[[Arra
         except (OverflowError, ZeroDivisionError):
             return np.inf
         except Exception as problem:
-            raise ModelError(f"{place}: the function failed at age {age:g}: {problem!r}") from problem
+            raise ModelError(f"{place}: the function failed at age {round(age, 12):g}: {problem!r}") from problem
 
     def many(ages: Array) -> Array:
         with np.errstate(all="ignore"):

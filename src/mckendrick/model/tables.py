@@ -30,7 +30,13 @@ class Table(CheckedKeywords):
         self.__setattr__(name, None)
 
     def to_dict(self) -> dict[str, Any]:
-        """The table as lists and numbers, in the form that `Model.from_dict` reads."""
+        """The table as lists and numbers, in the form that `Model.from_dict` reads.
+
+        Examples
+        --------
+        >>> mk.Bands([0, 5], [1, 2]).to_dict()
+        {'kind': 'bands', 'edges': [0.0, 5.0], 'values': [1.0, 2.0]}
+        """
         return {"kind": self.kind} | {name: np.asarray(getattr(self, name)).tolist() for name in self.fields}
 
     @cached_property
@@ -58,6 +64,11 @@ def band_edges(edges: ArrayLike, count: int, what: str, most: int) -> Array:
         hint = " Edges are lower ends and the last band is open, so leave out the last." * (len(result) == count + 1)
         raise ModelError(f"{what} has {len(result)} edges for {count} bands.{hint}")
     return result
+
+
+def _values_at(function: Piecewise, x: ArrayLike) -> Array:
+    """NaN for a missing age or time, which a search would put in the last band."""
+    return function(x) * np.where(np.isnan(np.asarray(x, dtype=float)), np.nan, 1)
 
 
 class Bands(Table):
@@ -91,11 +102,17 @@ class Bands(Table):
 
     def __call__(self, ages: ArrayLike) -> Array:
         """The value at each age."""
-        return self._piecewise(ages)
+        return _values_at(self._piecewise, ages)
 
     @property
     def life_expectancy(self) -> float:
-        """The mean length of life if the values are death rates and the last band goes on for ever."""
+        """The mean length of life if the values are death rates and the last band goes on for ever.
+
+        Examples
+        --------
+        >>> mk.Bands([0, 60], [0, 0.05]).life_expectancy
+        80.0
+        """
         hazard = self.values[:-1] * np.diff(self.edges)
         alive = np.exp(-np.append(0, np.cumsum(hazard)))
         share = np.divide(-np.expm1(-hazard), hazard, out=np.ones_like(hazard), where=hazard != 0)
@@ -148,7 +165,7 @@ class Schedule(Table):
 
     def __call__(self, times: ArrayLike) -> Array:
         """The value at each time."""
-        return self._piecewise(times)
+        return _values_at(self._piecewise, times)
 
     def __repr__(self) -> str:
         span = f"t = {self.times[0]:g} to {self.times[-1]:g}"

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, is_number
 from ..errors import ModelError, unknown
 from ..extras import require
+from ..model.definition import as_mapping
 from ..sweeps.points import Grid
 from ..sweeps.result import SweepResult
 from .axes import LABELS, UNSTABLE, Axes, axes_for, colour_field, expect
@@ -135,7 +136,7 @@ def parameter_map(
     ('p', 'xi')
     """
     expect(result, SweepResult, "sweep()")
-    plane = _Plane(result, fixed or {})
+    plane = _Plane(result, as_mapping(fixed, "fixed"))
     if output is None:
         output = min(result, key=lambda name: (result[name].shape != result.points.shape, name in _BOUNDARIES))
     values, invasion, instability = plane[output], plane.invasion(), plane.instability()

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..model.expression import Node
+from ..errors import ModelError
+from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
 from ..model.model import Model
 from ..named import NamedMapping
@@ -40,6 +41,8 @@ class Solution(NamedMapping[Array]):
     """
 
     def __init__(self, model: Model, t: ArrayLike, initial: State, rtol: float) -> None:
+        if isinstance(initial, Solution):
+            raise ModelError("initial must be one state, not a Solution. Simulate the whole span in one call.")
         batch = Batch(model)
         self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
         self._start = batch.checked(starting_state(batch, initial, self.t))
@@ -87,16 +90,34 @@ class Solution(NamedMapping[Array]):
         >>> sol.observe("integral(where(a < limit, S, 0))", limit=50).round(4)
         array([31.606, 31.606])
         """
-        return self._observe((self.model._equations.expression(expression, None, "observe", parameters),))[0]
+        equations = self.model._equations
+        graph = equations.expression(expression, None, "observe", parameters)
+        if self.model.ages and not leaves([graph], "integral"):  # no mesh could give it to a tolerance
+            start = {equations.scope[name]: total[0] for name, total in self.items()} | {T: self.t[0]}
+            if not np.isfinite(evaluate([graph], equations.known(self.model._values) | start)[0]).all():
+                raise ModelError(f"observe: {expression} is not finite at the first time, t = {self.t[0]:g}")
+        return self._observe((graph,))[0]
 
     @cached_property
     def incidence(self) -> Array:
-        """New infections per unit time, at each time."""
+        """New infections per unit time, at each time.
+
+        Examples
+        --------
+        >>> mk.simulate(mk.models.seis(phi=1), t=[0, 1], initial={"I": 1}).incidence[:1]  # 0.004*500*1
+        array([2.])
+        """
         return np.maximum(self._observe((incidence_of(self.model._equations),))[0], 0)
 
     @cached_property
     def cumulative_incidence(self) -> Array:
-        """New infections since the first time."""
+        """New infections since the first time.
+
+        Examples
+        --------
+        >>> mk.simulate(mk.models.seis(), t=[0, 1], initial={"I": 1}).cumulative_incidence.round(1)
+        array([0. , 1.9])
+        """
         return np.maximum(self._observe((), (incidence_of(self.model._equations),))[0], 0)
 
     def __repr__(self) -> str:

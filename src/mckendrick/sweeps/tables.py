@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +17,10 @@ from .files import draft_of, explained, replacing
 
 Destination: TypeAlias = FilePath | IO[str]
 
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec|march|april|june|july"
+_MONTH = "|".join(
+    "jan feb mar apr may jun jul aug sep sept oct nov dec "
+    "january february march april june july august september october november december".split()
+)
 _NOT_TEXT = re.compile(rf"\s*[-+=@]|[\t\r]|(?:true|false|(?:{_MONTH})\d+)$", re.IGNORECASE)
 
 
@@ -52,7 +56,7 @@ def _plain_columns(part: Mapping[str, Array]) -> Iterator[tuple[str, Iterable[ob
 @contextmanager
 def _opened(destination: Destination) -> Iterator[IO[str]]:
     if not isinstance(destination, str | os.PathLike):
-        if not hasattr(destination, "write"):
+        if not hasattr(destination, "write") or isinstance(destination, io.RawIOBase | io.BufferedIOBase):
             raise ModelError(f"a table goes to a path or an open text file, not to {destination!r}")
         yield destination
         return
