@@ -124,7 +124,7 @@ TARGETS = {
     ),
     "model": Target(
         model,
-        r"io\.(model_files|text)|model\.(definition|model|tables|contacts)|arrays",
+        r"io\.(model_files|text)|model\.(definition|plain|model|tables|contacts)|arrays",
         TOML_VALUES + ' sheet decimal column edges sex year study ages "hiv" "varicella" "sveir" "sveir_counts"',
         [
             b'format = 1\nmodel = "seis"\n[parameters]\nbeta = "2*b"\nb = 0.1\n',

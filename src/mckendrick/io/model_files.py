@@ -13,7 +13,7 @@ from typing import Any
 from .. import limits, models
 from ..arrays import is_number
 from ..errors import DataError, McKendrickWarning, ModelError, check_keys, unknown, within
-from ..model import definition
+from ..model import definition, plain
 from ..model.contacts import ContactMatrix
 from ..model.model import Model
 from ..model.tables import Table
@@ -30,7 +30,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "bands": read_bands,
     "population": read_population,
 }
-_KEYS = ("format", "model", *definition.KEYS, "study")
+_KEYS = ("format", "model", *plain.KEYS, "study")
 _ADJUSTMENTS = ("transpose", "regroup", "reciprocal")
 _SLIPS = {  # to look for in a line that is not valid TOML
     "[\u00a0\u202f‘’“”]": "The line holds a no-break space or curly quotes; type plain ones.",
@@ -116,7 +116,7 @@ def _check_format(number: object) -> None:
 
 def _model(content: dict[str, Any], folder: Path) -> Model:
     given = definition.as_mapping(content.pop("parameters", None), "parameters")
-    for key in ("model", *definition.KEYS):
+    for key in ("model", *plain.KEYS):
         if isinstance(given.get(key), list) or (key == "model" and given.get(key) in models.__all__):
             raise ModelError(f"{key} stands below [parameters], which makes it a parameter. Move it to the top.")
     definition.as_list(given.keys(), "parameters", limits.PARAMETERS)  # before the file of each is read
@@ -138,15 +138,15 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
 
 def read_value(value: Any, folder: Path, place: str) -> Any:
     """A parameter or a rate, with the data file that it names read."""
-    if not isinstance(value, Mapping) or ("file" not in value and value.get("kind") in list(definition.TABLES)):
-        return definition.value_from_data(value, place)
+    if not isinstance(value, Mapping) or ("file" not in value and value.get("kind") in list(plain.TABLES)):
+        return plain.value_from_data(value, place)
     with within(place):
         return _table(dict(value), folder)
 
 
 def _table(options: dict[str, Any], folder: Path) -> Table:
     kind = options.pop("kind", None)
-    kinds = list(_READERS if "file" in options else _READERS | definition.TABLES)
+    kinds = list(_READERS if "file" in options else _READERS | plain.TABLES)
     if kind not in kinds:
         raise unknown("kind", kind, kinds) if kind else ModelError(f"a table needs a kind: {', '.join(kinds)}")
     reader = _READERS[kind]

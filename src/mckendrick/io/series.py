@@ -114,9 +114,9 @@ def _layout(sheet: Sheet) -> tuple[list[Row], list[str], list[int], list[Row]]:
         titles, names, ages, body = rows[: top - named], rows[top - 1].cells if named else ["", ""], [0], rows[top:]
     sheet.check_width(body, len(names))
     body = [row for row in body if not _says_total(row.at(ages[0]))]
-    sums = [row for row in body if _says_total(row.at(0))]
-    if sums == body[-1:] and "".join(words(names[0])) in KEYS[1].columns:
-        body = body[:-1]  # a spreadsheet labels its sums in the first column, here that of the years
+    by_year = "".join(words(names[0])) in KEYS[1].columns
+    if by_year and [row for row in body if _says_total(row.at(0))] == body[-1:]:
+        body = body[:-1]  # a spreadsheet labels its sums in the first column
     if not body:
         raise sheet.error("there are no rows of data below the header", rows[top])
     return titles, names, ages, body

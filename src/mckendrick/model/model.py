@@ -12,7 +12,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, is_number
 from ..errors import CheckedKeywords, ModelError, suggestion
-from . import definition, printing
+from . import definition, plain, printing
 from .equations import Equations
 from .flows import Flow, Parameter
 from .rates import RateCheck
@@ -141,7 +141,7 @@ class Model(CheckedKeywords):
         >>> mk.Model.from_dict({"compartments": ["N"], "flows": [flow]}).flows
         (Outflow(source='N', rate='0.1'),)
         """
-        return cls(**definition.arguments_from_data(data))
+        return cls(**plain.arguments_from_data(data))
 
     def to_dict(self) -> dict[str, Any]:
         """The definition as dictionaries, lists, text and numbers. A callable parameter stays as it is.
@@ -156,8 +156,8 @@ class Model(CheckedKeywords):
             "ages": dict(self._given_ages),
             "compartments": list(self.compartments),
             "infected": list(self.infected),
-            "parameters": {name: definition.value_to_data(x) for name, x in self.parameters.items()},
-            "flows": [definition.flow_to_data(flow) for flow in self.flows],
+            "parameters": {name: plain.value_to_data(x) for name, x in self.parameters.items()},
+            "flows": [plain.flow_to_data(flow) for flow in self.flows],
         }
 
     def __setattr__(self, name: str, value: object) -> None:
