@@ -7,25 +7,6 @@
 #
 # The stepper follows several points at once. The numbers of each are in one lane, and its cohorts in one track.
 
-cdef extern from "rows.h" nogil:
-    ctypedef struct Row:
-        int losses, gains, sums
-        vec *x
-    ctypedef struct Term:
-        int tabulated
-        intptr_t offset
-        double *number
-        const vec *source
-    ctypedef struct Sweep:
-        const vec *spreads
-        const vec *tables
-        const vec *z
-        vec *next
-        intptr_t spacing, count
-        double reach
-        int lane
-    void advance_rows(const Row *, int, const Term *, const Sweep *)
-
 cdef enum:
     PASS_SETUP, PASS_SCALARS, PASS_COHORTS
 
@@ -34,7 +15,6 @@ cdef enum:
 
 cdef enum:
     BLOCK = 8  # groups of vectors that run through the whole program together, so that temporaries stay in cache
-    QUANTUM = GROUP * LANES
 
 cdef struct Shared:  # the stepper's vectors
     vec *values  # the parameters
@@ -59,31 +39,17 @@ cdef struct Track:
 @cython.final
 cdef class Pass(Workspace):
     cdef Runner runner
-    cdef Row *rows
-    cdef Term *terms
+    cdef Rows rows
+    cdef const int[:, ::1] gathers  # table, first slot: the integral over each band's window of what the program writes
     cdef const int[::1] dots  # the slot of each plain integral that the program forms
-    cdef int count, gathers  # of rows, which may be none; of integrands that the program writes for gathering
+    cdef bint programmed
 
     def __init__(self, plan, Cohorts cohorts):
-        cdef const int[:, ::1] rows = plan.rows, terms = plan.terms
-        cdef int i, spreads = cohorts.spreads.shape[0]
-        cdef Term *term
-        self.runner, self.dots = Runner(plan.program, BLOCK * GROUP), plan.dots
-        self.count, self.gathers = len(rows), plan.gathers
-        self.rows = <Row *> self.doubles(self.count * sizeof(Row) // 8 + 1)
-        self.terms = <Term *> self.doubles(len(terms) * sizeof(Term) // 8 + 1)
-        for i in range(self.count):
-            self.rows[i].losses, self.rows[i].gains, self.rows[i].sums = rows[i, 0], rows[i, 1], rows[i, 2]
-            if rows[i, 3]:
-                self.rows[i].x = <vec *> (cohorts.state + i * cohorts.spacing)
-        for i in range(len(terms)):
-            term = self.terms + i
-            term.tabulated, term.offset = terms[i, 0] >= spreads, cohorts.offset(terms[i, 0]) // LANES
-            term.source = self.rows[terms[i, 2]].x
-            if terms[i, 3] < 0:
-                term.number = lanes(cohorts.scalars.output(PASS_SCALARS, terms[i, 1]))
-            else:
-                term.number = lanes(cohorts.shared.integrals + terms[i, 3])
+        self.runner, self.rows = Runner(plan.program, BLOCK * GROUP), Rows()
+        self.gathers, self.dots = plan.gathers, plan.dots
+        self.programmed = self.runner.sections[PASS_COHORTS].output_count > 0
+        if len(plan.rows.rows):
+            self.rows.build(plan.rows, cohorts.layout, cohorts.scalars, PASS_SCALARS, cohorts.state, cohorts.spacing)
 
 
 @cython.final
@@ -97,7 +63,6 @@ cdef class Cohorts(Workspace):
     cdef int last  # the open cohort of an unbounded clock, which nobody outgrows; else -1
     cdef Py_ssize_t spacing
     cdef const int[:, ::1] spreads  # table, first drive: an array that is the sum of the bands' windows times drives
-    cdef const int[:, ::1] gathers  # table, first slot: the integral of an array over each band's window
     cdef const int[::1] phase
     cdef const unsigned char[::1] shifts
     cdef const double[:, ::1] initial
@@ -109,14 +74,14 @@ cdef class Cohorts(Workspace):
     cdef int build(self, plan, grid, initial, int tracks, bint same_tables) except -1:
         cdef Cells cells
         cdef int lane
-        self.scalars, self.spreads, self.gathers = Runner(plan.scalars, 1), plan.spreads, plan.gathers
+        self.scalars, self.spreads = Runner(plan.scalars, 1), plan.spreads
         self.scalars.read_from(PASS_SETUP, self.shared.values, 1)
         self.scalars.read_from(PASS_SCALARS, self.shared.scalars, 1)
         self.phase, self.shifts, self.initial = grid.phase, grid.shifts, initial
         self.n, self.count, self.last = len(initial), grid.count, grid.last
         self.spacing = self.count + 24  # room for the shift; also keeps the arrays out of each other's cache sets
         self.state = self.doubles(self.spacing * self.n)
-        self.arrays = self.doubles(self.spacing * (len(plan.spreads) + len(plan.gathers)))
+        self.arrays = self.doubles(self.spacing * (len(plan.spreads) + len(plan.passes[RESTART].gathers)))
         self.youngest = self.vectors(self.n)
         self.tracks = <Track *> self.doubles(tracks * sizeof(Track) // 8 + 1)
         self.layout = Cells(plan, grid)
@@ -129,7 +94,7 @@ cdef class Cohorts(Workspace):
         self.step, self.recording_step, self.restart = [Pass(x, self) for x in plan.passes]
         # A program reads X of all cohorts. Rows alone stop at the oldest that holds anyone.
         self.inhabited = np.flatnonzero(initial.any(axis=0)).max(initial=0) + 1
-        if self.recording_step.runner.sections[PASS_COHORTS].output_count:
+        if self.recording_step.programmed:
             self.inhabited = self.count
         return 0
 
@@ -148,8 +113,6 @@ cdef class Cohorts(Workspace):
 
     cdef void attempt(self, Progress *points, int tracks) noexcept nogil:
         """One pass for each point in progress, over this clock and the following ones."""
-        cdef const double *tables
-        cdef Track *track
         cdef Progress *point
         cdef vec *first
         cdef vec births
@@ -161,17 +124,12 @@ cdef class Cohorts(Workspace):
                 first = <vec *> (self.tracks[lane].now + i * self.spacing)
                 first[0] = with_lane(first[0], 0, lanes(&births)[lane])
         for lane in range(tracks):
-            point, track = points + lane, self.tracks + lane
-            if point.index < 0:
-                continue
-            tables = (<Cells> track.cells).at_phase(self.phase[point.node])
-            for i in range(self.spreads.shape[0]):
-                self._spread(self.spreads[i, 0], tables, lanes(self.shared.scalars + 2 + self.spreads[i, 1]) + lane,
-                             self.arrays + i * self.spacing)
-            point.work += self._pass(
-                <void *> self.step if point.kind == STEP else
-                <void *> self.recording_step if point.kind == RECORDING_STEP else <void *> self.restart,
-                lane, self.shifts[point.node], tables)
+            point = points + lane
+            if point.index >= 0:
+                point.work += self._pass(
+                    <void *> self.step if point.kind == STEP else
+                    <void *> self.recording_step if point.kind == RECORDING_STEP else <void *> self.restart,
+                    lane, point)
         if self.following is not None:
             self.following.attempt(points, tracks)
 
@@ -191,59 +149,61 @@ cdef class Cohorts(Workspace):
         if self.following is not None:
             self.following.advance(lane, node, q)
 
-    cdef inline Py_ssize_t offset(self, int array) noexcept nogil:
-        """Where an array begins among the spreads, which are numbered first, or among the tables."""
-        cdef int spreads = self.spreads.shape[0]
-        return array * self.spacing if array < spreads else self.layout.tables[array - spreads, 2]
-
-    cdef inline Py_ssize_t _pass(self, void *plan, int lane, int shift, const double *tables) noexcept nogil:
+    cdef inline Py_ssize_t _pass(self, void *plan, int lane, const Progress *point) noexcept nogil:
         """Returns the number of cohorts, times compartments, that it updated."""
         cdef Track *track = self.tracks + lane
+        cdef const double *tables = (<Cells> track.cells).at_phase(self.phase[point.node])
+        cdef int shift = self.shifts[point.node]
+        cdef Py_ssize_t work
         cdef Sweep sweep
-        sweep.count = (track.occupied + QUANTUM - 1) // QUANTUM * GROUP
-        if (<Pass> plan).count:
-            sweep.spreads, sweep.tables, sweep.z = <vec *> self.arrays, <vec *> tables, <vec *> track.now
-            sweep.next, sweep.spacing = <vec *> (track.next + shift), self.spacing // LANES
-            sweep.lane, sweep.reach = lane, lanes(self.shared.scalars + 1)[lane]
-            advance_rows((<Pass> plan).rows, (<Pass> plan).count, (<Pass> plan).terms, &sweep)
-        if (<Pass> plan).runner.sections[PASS_COHORTS].output_count:
-            self._run_program(<Pass> plan, lane, shift, tables)
-        return self.n * sweep.count * LANES
+        sweep.tables, sweep.z, sweep.next = <vec *> tables, <vec *> track.now, <vec *> (track.next + shift)
+        sweep.lane, sweep.reach = lane, lanes(self.shared.scalars + 1)[lane]
+        work = (<Pass> plan).rows.advance(&sweep, track.occupied, point.passes > 0, self.shared.integrals)
+        if not (<Pass> plan).programmed:
+            return work
+        self._run_program(<Pass> plan, lane, shift, tables)
+        return self.n * self.count
 
     cdef void _run_program(self, Pass plan, int lane, int shift, const double *tables) noexcept nogil:
         """After rows it reads X and forms integrands. Without rows it reads Z, and writes the next Z first."""
         cdef Section *section = &plan.runner.sections[PASS_COHORTS]
         cdef Register *registers = plan.runner.registers
-        cdef int written = 0 if plan.count else self.n, spreads = self.spreads.shape[0], i, k, first = 0
-        cdef const double *people = self.state if plan.count else self.tracks[lane].now
+        cdef int written = 0 if plan.rows.count else self.n, spreads = self.spreads.shape[0], i, k, first = 0
+        cdef int gathers = plan.gathers.shape[0]
+        cdef const double *people = self.state if plan.rows.count else self.tracks[lane].now
         cdef double *ahead = self.tracks[lane].next + shift
         cdef double *gathered = self.arrays + spreads * self.spacing
         cdef const double *at
         cdef vec *sums
+        for i in range(spreads):
+            self._spread(self.spreads[i, 0], tables, lanes(self.shared.scalars + 2 + self.spreads[i, 1]) + lane,
+                         self.arrays + i * self.spacing)
         plan.runner.run_with_lane(PASS_SETUP, self.shared.values, lane)
         plan.runner.run_with_lane(PASS_SCALARS, self.shared.scalars, lane)
         for i in range(plan.dots.shape[0]):
-            fill(plan.runner.output(PASS_COHORTS, written + plan.gathers + i), splat(0), GROUP)
+            fill(plan.runner.output(PASS_COHORTS, written + gathers + i), splat(0), GROUP)
         while first < self.count:
             for i in range(section.input_count):
                 k = section.inputs[2 * i]
                 if k < self.n:
                     at = people + k * self.spacing
+                elif k < self.n + spreads:
+                    at = self.arrays + (k - self.n) * self.spacing
                 else:
-                    at = (<const double *> self.arrays if k < self.n + spreads else tables) + self.offset(k - self.n)
+                    at = tables + self.layout.tables[k - self.n - spreads, 2]
                 registers[section.inputs[2 * i + 1]].at = <vec *> (at + first)
             for i in range(written):
                 registers[section.outputs[i]].at = <vec *> (ahead + i * self.spacing + first)
-            for i in range(plan.gathers):
+            for i in range(gathers):
                 registers[section.outputs[written + i]].at = <vec *> (gathered + i * self.spacing + first)
             plan.runner.run(PASS_COHORTS, min(BLOCK, (self.count - first) // QUANTUM))
             first += BLOCK * QUANTUM
         for i in range(plan.dots.shape[0]):
-            sums = plan.runner.output(PASS_COHORTS, written + plan.gathers + i)
+            sums = plan.runner.output(PASS_COHORTS, written + gathers + i)
             lanes(self.shared.integrals + plan.dots[i])[lane] = vsum((sums[0] + sums[1]) + (sums[2] + sums[3]))
-        for i in range(plan.gathers):
-            self._gather(self.gathers[i, 0], tables, gathered + i * self.spacing,
-                         lanes(self.shared.integrals + self.gathers[i, 1]) + lane)
+        for i in range(gathers):
+            self._gather(plan.gathers[i, 0], tables, gathered + i * self.spacing,
+                         lanes(self.shared.integrals + plan.gathers[i, 1]) + lane)
 
     # Windows begin and end on whole vectors. The numbers of neighbouring bands are a vector apart.
 

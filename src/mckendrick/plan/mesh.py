@@ -137,10 +137,11 @@ class Grid:
         order = np.argsort(cuts)
         self.cuts, self.jumps = cuts[order], (order < len(cuts) - len(graded)).astype(np.uint8)
         windows, lengths = [], []
+        unit = QUANTUM if len(plan.passes[0].rows.rows) else VECTOR  # rows take whole groups from a window
         for offset, bands in plan.partitions:
             edges = np.minimum(np.append(plan.edges[offset : offset + bands], end), end) / self.width
-            first = np.maximum(np.floor(edges[:-1]) - 2, 0) // VECTOR * VECTOR
-            last = np.minimum(np.ceil((edges[1:] + 3) / VECTOR) * VECTOR, self.count)
+            first = np.maximum(np.floor(edges[:-1]) - 2, 0) // unit * unit
+            last = np.minimum(np.ceil((edges[1:] + 3) / unit) * unit, self.count)
             last[-1] = self.count
             windows.append(np.column_stack([first, last - first, np.cumsum(last - first) - (last - first)]))
             lengths.append(int((last - first).sum()))
@@ -148,14 +149,14 @@ class Grid:
         offsets = np.cumsum([0] + [VECTOR + (self.count if part < 0 else lengths[part]) for part in plan.kinds[:, 1]])
         self.tables, self.stride = np.column_stack([plan.kinds, offsets[:-1]]).astype(np.intc), int(offsets[-1])
 
-    def populate(self, profiles: Sequence[Piecewise | None]) -> Array:
-        """The people of each density in each cohort, at the first time."""
+    def populate(self, profiles: Sequence[Sequence[Piecewise]]) -> Array:
+        """The people of each density in each cohort, at the first time. A density is the sum of its `profiles`."""
         count = self.last + 1 if self.last >= 0 else math.ceil(self.end / self.width - SLACK)
         edges, result = np.minimum(np.arange(count + 1) * self.width, self.end), np.zeros((len(profiles), self.count))
-        for row, profile in zip(result, profiles, strict=True):
-            if profile is not None:
+        for row, parts in zip(result, profiles, strict=True):
+            for profile in parts:
                 edges[-1] = max(profile.edges[-2], self.end) if self.last >= 0 else edges[-1]
-                row[:count] = np.maximum(np.nan_to_num(profile.integrals(edges)), 0)
+                row[:count] += np.maximum(np.nan_to_num(profile.integrals(edges)), 0)
         inside = (edges[-1] - edges[-2]) / self.width
         if self.last < 0 and inside < 1 - SLACK:  # the tables cut a density that goes on smoothly past the end
             mean = result[:, count - 1] / inside
@@ -176,8 +177,9 @@ def demands(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPl
     for plan, ratio, end in zip(plans, scheme.ratios, scheme.ends, strict=True):
         cohorts = end / (scheme.step * ratio) * level
         phases = min(ratio, steps) + 1 + (0 if scheme.aligned else 2 * level * len(layout.time_jumps))
-        work += steps * cohorts * len(plan.names)
-        memory += cohorts * (phases * len(plan.kinds) + 4 * len(plan.names))
+        work += steps * cohorts * len(plan.members)
+        windows = 2 * QUANTUM * plan.partitions[:, 1].max(initial=0)
+        memory += (cohorts + windows) * phases * len(plan.kinds) + 4 * cohorts * len(plan.members)
     return steps, work, memory
 
 

@@ -20,8 +20,9 @@ from ..model.expression import (
     variable,
 )
 from .form import GAIN, by_band, lower
-from .passes import HALF, CohortPlan
+from .passes import CohortPlan
 from .program import Program, Section, eliminate, rows
+from .rows import HALF
 
 PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a rate, as shares of the clock
 

@@ -23,50 +23,43 @@ from ..model.expression import (
     total,
     variable,
 )
+from .followed import Move, followed, linear_form
 from .form import Clock, Edges, Form, Integral
-from .graph import closure
 from .program import Program, Section, eliminate, rows
+from .rows import HALF, NO_ROWS, REACH, Product, Rows, Sum, plan_rows
 from .separate import Term
 
 WEIGHT, MEAN, WIDTH, INVERSE_WIDTH = range(4)  # kinds of table, as in cext/cells.pxi
-SUMS = 3  # integrals that one row can form: FEW in cext/rows.h
-HALF, REACH = variable("half of the step"), variable("reach of the next Z")
 CEILING = variable("highest death rate that the mesh can follow")
-Rates = dict[tuple[int, int], list[tuple[Node, Node]]]  # by target and source: scalars times arrays
+Rates = dict[tuple[int, int], list[tuple[Node, Node]]]  # by target and source: scalars times arrays, or times ONE
 
 
 class Pass(NamedTuple):
     """The rows of cext/rows.h take the step, if the flows allow it. The program does everything else."""
 
-    rows: Array  # losses, gains, sums, whether anything reads X
-    terms: Array  # array, scalar, row of the source, slot of the sum or -1
+    rows: Rows
     program: Program
-    gathers: int  # integrands that the program writes, to be summed band by band
+    gathers: Array  # table and first slot of each integrand that the program writes, to be summed band by band
     dots: Array  # the slots of its plain integrals
 
 
 class CohortPlan:
-    """What the kernels need for one clock. The integrals `dynamic` are formed at every step.
-
-    `names` are the densities that are followed: those from which people can reach one that an integral reads.
-    """
+    """What the kernels need for one clock. The integrals `dynamic` are formed at every step."""
 
     def __init__(self, form: Form, clock: Clock, dynamic: set[Node]) -> None:
         self.form, self.clock = form, clock
         self._number, self.partitions, self.edges = clock.partitions()
         self._tables: dict[tuple[int, Node, Edges | None], Node] = {}
         self._spreads: dict[tuple[Node, Node], Node] = {}
-        followed = _followed(clock)
-        self.names, self._densities = [clock.names[i] for i in followed], [clock.densities[i] for i in followed]
-        self._rates = self._matrix(followed)
+        self.members, self._densities, births, moves, rests = followed(clock)
+        self._rates = self._matrix(moves)
         order = sorted(clock.integrals, key=lambda x: dynamic.isdisjoint(clock.integrals[x]))
         slot = {x: i for i, x in enumerate(form.slots)}
         self._slots = {x: slot[clock.integrals[x][0]] for x in order}
-        self._integrands = {x: self._integrand(x.age, x.rest, x.edges) for x in order}
+        self._integrands = {x: self._integrand(x.age, rests[x.rest], x.edges) for x in order}
         spreads = [(self._table(WEIGHT, age, clock.drives[x].edges), clock.drives[x].first) for age, x in self._spreads]
         index = {leaf: i for i, leaf in enumerate(self._tables.values())}
-        self.spreads = rows([(index[table], first) for table, first in spreads], 2)
-        self.gathers = rows([(index[self._integrands[x][0]], self._slots[x]) for x in order if x.edges], 2)
+        self.spreads, self._index = rows([(index[table], first) for table, first in spreads], 2), index
         self.kinds = rows([(kind, self._number[edges]) for kind, _, edges in self._tables], 2)
         functions = [function for _, function, _ in self._tables]
         self.functions = Program([Section(form.parameters), Section([clock.age, CEILING], functions)])
@@ -74,16 +67,14 @@ class CohortPlan:
         slopes = [x for row in gradients([x.rest for x in order], clock.densities) for x in row.values()]
         switches = [x for x in postorder([x.rest for x in order]) if x.op in ("lt", "le") and x.depends & DENSITY]
         self.linear = not switches and not any(x.depends & DENSITY for x in slopes)  # so cohorts may be merged
-        self._plan_passes(order, dynamic, [clock.births[i] for i in followed])
+        self._plan_passes(order, dynamic, births)
 
-    def _matrix(self, followed: list[int]) -> Rates:
+    def _matrix(self, moves: list[Move]) -> Rates:
         entries: dict[tuple[int, int], list[Term]] = {}
-        place = {old: new for new, old in enumerate(followed)}
-        for index, (source, target, terms, _) in enumerate(self.clock.moves):
-            terms = _capped(terms) if index in self.clock.deaths else terms
+        for source, target, terms, deadly in moves:
             for row in (source, target):
-                if row in place:
-                    entries.setdefault((place[row], place[source]), []).extend(terms)
+                if row is not None:
+                    entries.setdefault((row, source), []).extend(_capped(terms) if deadly else terms)
         return {entry: self._rate(terms) for entry, terms in entries.items()}
 
     def _table(self, kind: int, function: Node = ONE, edges: Edges | None = None) -> Node:
@@ -103,22 +94,25 @@ class CohortPlan:
         return substitute([x], changes)[0]
 
     def _rate(self, terms: Sequence[Term]) -> list[tuple[Node, Node]]:
-        """A rate as a sum of scalars times arrays. The terms that never change share one table."""
-        fixed = total(x.factor * x.age for x in terms if x.rest is ONE and not x.factor.depends)
-        pairs = [(ONE, self._table(WEIGHT, fixed))] if fixed is not ZERO else []
-        for age, factor, rest in terms:
+        """A rate as a sum of scalars times arrays. Parameters stay in the scalars, so that points share tables."""
+        merged = [x for x in terms if x.rest is ONE and x.age is not ONE and x.factor.op == "constant"]
+        fixed = total(x.factor * x.age for x in merged)
+        scalars = {self._table(WEIGHT, fixed): ONE} if fixed is not ZERO else {}
+        for age, factor, rest in (x for x in terms if x not in merged):
             if factor in self.clock.drives and self.clock.drives[factor].edges:
                 factor, array = ONE, self._spread(age, factor)
-            elif rest is not ONE or factor.depends:
-                array = self._table(WEIGHT, age)
             else:
-                continue
-            pairs.append((factor, array if rest is ONE else array.call("where", array * self._along_age(rest), 0)))
-        return pairs
+                array = ONE if age is ONE and rest is ONE else self._table(WEIGHT, age)
+            if rest is not ONE:
+                array = array.call("where", array * self._along_age(rest), 0)
+            scalars[array] = scalars.get(array, ZERO) + factor
+        return [(scalar, array) for array, scalar in scalars.items()]
 
     def _integrand(self, age: Node, rest: Node, edges: Edges | None) -> tuple[Node, Node]:
         """The table of weights, and the array that they multiply, in terms of cohort totals."""
         weight, value = self._table(WEIGHT, age, edges), self._along_age(rest)
+        if linear_form(rest):
+            return weight, value
         if degree(rest, lambda x: x.op == "density") != 1:
             scale = self._table(INVERSE_WIDTH)
             value = substitute([value], {x: x * scale for x in self._densities})[0] * self._table(WIDTH)
@@ -128,38 +122,56 @@ class CohortPlan:
 
     def _plan_passes(self, order: list[Integral], dynamic: set[Node], births: list[Node]) -> None:
         self._arrays = {x: i for i, x in enumerate([*self._spreads.values(), *self._tables.values()])}
-        pairs = [pair for entry in self._rates.values() for pair in entry]
-        in_rows = all(i >= j for i, j in self._rates) and all(array in self._arrays for _, array in pairs)
-        scalars = list(dict.fromkeys(scalar for scalar, _ in pairs)) if in_rows else []
-        self._scalars = {x: len(births) + i for i, x in enumerate(scalars)}
+        arrays = {array for entry in self._rates.values() for _, array in entry} - {ONE}
+        in_rows = all(i >= j for i, j in self._rates) and arrays <= self._arrays.keys()
         self._head = [Section(self.form.parameters), Section([HALF, REACH, *self.form.drive_leaves])]
-        self.scalars = Program([self._head[0], Section(self._head[1].inputs, births + [HALF * x for x in scalars])])
         acting = [x for x in order if not dynamic.isdisjoint(self.clock.integrals[x])]
-        self.passes = [self._in_rows(x) if in_rows else self._in_program(x, *self._step()) for x in (acting, order)]
+        scalars: dict[Node, int] = {}
+        self.passes = [
+            self._in_rows(x, births, scalars) if in_rows else self._in_program(x, *self._step())
+            for x in (acting, order)
+        ]
         self.passes.append(self._in_program(order, self._densities, self._restart()))
+        self.scalars = Program([self._head[0], Section(self._head[1].inputs, [*births, *scalars])])
 
     def _in_program(self, integrals: list[Integral], state: list[Node], ahead: list[Node]) -> Pass:
         """A program with the outputs `ahead`, and then the `integrals` of `state`."""
         change = dict(zip(self._densities, state, strict=True))
         values = dict(zip(integrals, substitute([self._integrands[x][1] for x in integrals], change), strict=True))
-        gathers, dots = [values[x] for x in integrals if x.edges], [x for x in integrals if not x.edges]
-        sections = [*self._head, Section([*self._densities, *self._arrays], ahead + gathers)]
+        banded, dots = [x for x in integrals if x.edges], [x for x in integrals if not x.edges]
+        sections = [*self._head, Section([*self._densities, *self._arrays], ahead + [values[x] for x in banded])]
         program = Program(sections, 2, [(self._integrands[x][0], values[x]) for x in dots])
-        return Pass(rows([], 4), rows([], 4), program, len(gathers), np.array([self._slots[x] for x in dots], np.intc))
+        gathers = rows([(self._index[self._integrands[x][0]], self._slots[x]) for x in banded], 2)
+        return Pass(NO_ROWS, program, gathers, np.array([self._slots[x] for x in dots], np.intc))
 
-    def _in_rows(self, integrals: list[Integral]) -> Pass:
-        sums = [[x for x in integrals if not x.edges and self._integrands[x][1] is y][:SUMS] for y in self._densities]
-        others = [x for x in integrals if not any(x in own for own in sums)]
-        read = set(leaves([self._integrands[x][1] for x in others], "density"))
-        sources = {j for i, j in self._rates if i != j}
-        table, terms = [], []
-        for row, (density, own) in enumerate(zip(self._densities, sums, strict=True)):
-            flows = [(j, *pair) for (i, j), pairs in self._rates.items() if i == row for pair in pairs]
-            losses = [(self._arrays[array], self._scalars[x], j, -1) for j, x, array in flows if j == row]
-            gains = [(self._arrays[array], self._scalars[x], j, -1) for j, x, array in flows if j != row]
-            terms += losses + gains + [(self._arrays[self._integrands[x][0]], 0, row, self._slots[x]) for x in own]
-            table.append((len(losses), len(gains), len(own), row in sources or density in read))
-        return self._in_program(others, self._densities, [])._replace(rows=rows(table, 4), terms=rows(terms, 4))
+    def _in_rows(self, integrals: list[Integral], births: list[Node], scalars: dict[Node, int]) -> Pass:
+        """The rows form the linear integrals. Their `scalars` follow the births in one program."""
+        sums, others = [], []
+        for x in integrals:
+            (table, value), first = self._integrands[x], self._slots[x]
+            if (form := linear_form(value)) is None:
+                others.append(x)
+            for density, scalar in (form or {}).items():
+                for band in range(len(x.edges or "1")):
+                    weight = Product(scalar, self._index[table], band if x.edges else -1)
+                    sums.append(Sum(self._densities.index(density), first + band, weight))
+        read = leaves([self._integrands[x][1] for x in others], "density")
+        plan = plan_rows(
+            {entry: [x for pair in pairs for x in self._products(*pair)] for entry, pairs in self._rates.items()},
+            births,
+            sums,
+            set(map(self._densities.index, read)),
+            lambda x: scalars.setdefault(x, len(births) + len(scalars)),
+        )
+        return self._in_program(others, self._densities, [])._replace(rows=plan)
+
+    def _products(self, scalar: Node, array: Node) -> list[Product]:
+        """A spread is a drive times a window for each band."""
+        if array is ONE or array in self._index:
+            return [Product(scalar, self._index.get(array, -1))]
+        table, first = self.spreads[self._arrays[array]].tolist()
+        drives = self.form.drive_leaves[first : first + self.partitions[self.kinds[table, 1], 1]]
+        return [Product(scalar * drive, table, band) for band, drive in enumerate(drives)]
 
     def _step(self) -> tuple[list[Node], list[Node]]:
         """X from (1 - q*A) X = Z, and the next Z."""
@@ -178,14 +190,6 @@ class CohortPlan:
             moved = total(REACH * scalar * array for scalar, array in pairs) * self._densities[j]
             ahead[i] = ahead[i] - moved if i == j else ahead[i] + moved
         return ahead
-
-
-def _followed(clock: Clock) -> list[int]:
-    linked = np.zeros((len(clock.names), len(clock.names)), bool)
-    for source, target, _, _ in clock.moves:
-        linked[source, source if target is None else target] = True
-    read = [clock.densities.index(x) for x in leaves([x.rest for x in clock.integrals], "density")]
-    return np.flatnonzero(closure(linked)[:, read].any(axis=1)).tolist()
 
 
 def _capped(terms: list[Term]) -> list[Term]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import AGE, DENSITY, ONE, ZERO, Node, constant, postorder, substitute
+from ..model.expression import AGE, DENSITY, ONE, ZERO, Node, constant, degree, leaves, postorder, substitute
 
 MOST_TERMS = 48  # past this, multiplying out costs more than evaluating along the age axis
 
@@ -29,7 +29,12 @@ def _atom(x: Node) -> Term:
     while x.depends and x.op == "mul" and not (x.args[0].depends and x.args[1].depends):
         number, x = sorted(x.args, key=lambda arg: arg.depends)
         factor = factor * number
-    return Term(x, factor, ONE) if x.depends == AGE else Term(ONE, factor * x, ONE)
+    if x.depends != AGE:
+        return Term(ONE, factor * x, ONE)
+    for number in leaves([x], "parameter"):  # so does one further in, as in where(a < 2, psi, 0)
+        if degree(x, lambda leaf, number=number: leaf is number) == 1:  # type: ignore[misc]
+            x, factor = substitute([x], {number: ONE})[0], factor * number
+    return Term(x, factor, ONE)
 
 
 def _collect(terms: list[Term]) -> list[Term]:

@@ -11,7 +11,7 @@ from ..plan.motion import MotionPlan
 from .batch import Batch
 from .profiles import Profiles
 
-CACHE = 400_000  # bytes for the cohorts and tables of the points that are followed at once
+CACHE = 600_000  # bytes for the cohorts and tables of the points that are followed at once
 ITERATION = 0.03  # of rtol: about what the iteration of a step may leave in the drives
 SURVEY = 1e-3  # and what it may leave in a run that only chooses strides
 STEP_ERROR = 6e-3  # steps are lengthened until one of them has this relative error on the coarsest level
@@ -49,7 +49,7 @@ class Run:
 
     def _run(self, mesh: Mesh, rows: Array, tolerance: float, strides: Array | None, roughness: Array | None) -> Array:
         initial = [
-            grid.populate([self.profiles.get(name) for name in clock.names])
+            grid.populate([[self.profiles[x] for x in names if x in self.profiles] for names in clock.members])
             for clock, grid in zip(self.plan.clocks, mesh.grids, strict=True)
         ]
         assert strides is None or mesh.blocks.max() < strides.shape[1]
