@@ -79,8 +79,8 @@ def main():
     print("| Kind | Solves checked | Error above `rtol` | Largest error / `rtol` | Median | Refused | No reference |")
     print("|---|---|---|---|---|---|---|")
     for kind, found in ratios.items():
-        x = np.array(found)
-        cells = kind, len(x), (x > 1).sum(), f"{x.max():.2f}", f"{np.median(x):.3f}"
+        x = np.array(found or [np.nan])
+        cells = kind, len(found), (x > 1).sum(), f"{x.max():.2f}", f"{np.median(x):.3f}"
         print("|", " | ".join(map(str, [*cells, others[kind, "refused"], others[kind, "no reference"]])), "|")
     return int(any(x > 1 for found in ratios.values() for x in found))
 

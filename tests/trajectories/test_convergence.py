@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from random_models import random_case
 from scipy.integrate import DOP853, quad
 
 import mckendrick as mk
@@ -108,3 +109,10 @@ def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():
     ]
     model = mk.Model(ages={"a": 80, "b": 0.2}, compartments=["S(a)", "I(b)"], infected=["I"], flows=flows)
     assert mk.simulate(model, range(5), {"I": 1e-3}, rtol=1e-4).work < 3e7
+
+
+def test_an_outbreak_shorter_than_a_cohort_keeps_the_promise():
+    """Its errors fall irregularly, and on level 12 one depth of the extrapolation agrees with level 8 by chance."""
+    case = random_case(46, "stiff", "two clocks")
+    loose, tight = (mk.simulate(*case, rtol=rtol) for rtol in (1e-4, 5e-6))
+    assert max(np.abs(x - tight[name]).max() / x.max() for name, x in loose.items()) < 1e-4

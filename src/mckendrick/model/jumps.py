@@ -141,7 +141,7 @@ class Jumps:
         piece = np.searchsorted(walls, start)
         inside = walls[piece - 1, None] + margin / 2, walls[piece, None] - margin / 2
         at = np.clip(start[..., None] + side[:, None] * steps, *inside)
-        for values in self._along(self.parts, known, at):
+        for part, values in zip(self.parts, self._along(self.parts, known, at), strict=True):
             values = np.nan_to_num(values, posinf=0, neginf=0)
             size = np.abs(values).max(axis=(1, 2), keepdims=True)
             whole = np.ptp(values, axis=(1, 2), keepdims=True) + 1e-9 * size
@@ -149,7 +149,17 @@ class Jumps:
             first = moved.argmax(axis=2)
             smooth = first > 8  # a singularity has no scale; the quadrature is graded for it
             result = np.minimum(result, np.where(smooth, steps[first], np.inf).min(axis=1))
+            if (moved.any(axis=2) & ~smooth).any():
+                result = np.minimum(result, self._flicker(part, known, walls, whole[:, 0]))
         return result
+
+    def _flicker(self, part: Node, known: Mapping[Node, Array], walls: Array, whole: Array) -> Array:
+        """The scale of an oscillation so fast that it looks singular, which it then does at an arbitrary place too."""
+        piece = np.diff(walls).argmax()
+        steps = (walls[piece + 1] - walls[piece]) * np.append(0, 2.0 ** np.arange(-44, -16, 0.5))
+        at = walls[piece] + (walls[piece + 1] - walls[piece]) / np.pi + steps
+        values = self._along([part], known, np.tile(at, (len(whole), 1)))[0]
+        return np.where(np.abs(values - values[:, :1]) > whole / 3, steps, np.inf).min(axis=1)
 
 
 def _inside(points: Array, low: float, high: Array) -> Array:

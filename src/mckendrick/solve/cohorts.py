@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, equal_rows
 from ..errors import SolverError
 from ..model.expression import Node, T, evaluate
@@ -22,6 +23,8 @@ NEARLY_RESOLVED = 0.5  # enough, where cohorts must narrow with the steps
 SUBSTEPS = 4  # in the width of a cohort, in a first pilot run whose steps can be lengthened afterwards
 SHARP = 8  # with more steps than this in a cohort, a change can be as sudden to it as a jump off the lattice
 STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
+DEAR = 1 / 30  # of the limit on work: past this, refinement stops once it has no hope
+SURPRISE = 4  # orders of convergence that hope adds to those seen
 ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
 
 
@@ -175,12 +178,24 @@ class Controller:
             if level >= 6 and stalled.any() and (cleaner := self._cleaner(layout, scheme, level)):
                 self._refine(layout, Trial(cleaner, rows[stalled], None, {}))
                 pending &= ~stalled
+            hopeless = pending & (self._best_hope(layout, scheme, level, history) > self.rtol)
+            self._give_up(rows[hopeless], "the error falls too slowly for any mesh within the limit on work")
+            pending &= ~hopeless
             if not pending.any():
                 return
             if not pending.all():
                 trial, idle, history = trial.only(pending), idle[pending], history[pending]
                 tableau.keep(pending)
         self._give_up(trial.rows, "a finer mesh would pass the limit on work")
+
+    def _best_hope(self, layout: Layout, scheme: Scheme, level: int, history: Array) -> Array:
+        """The errors on the last affordable mesh if they fell much faster than so far; 0 while meshes are cheap."""
+        work = demands(layout, scheme, level, self.plan.clocks)[1]
+        if work < DEAR * limits.COHORT_STEPS:
+            return np.zeros(len(history))
+        with np.errstate(all="ignore"):  # two levels are about a doubling
+            order = np.maximum(np.log2(history[:, 0] / history[:, -1]), 0) + SURPRISE
+            return history.min(axis=1) * (work / limits.COHORT_STEPS) ** (order / 2)
 
     def _cleaner(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
         """A scheme with fewer irregular errors whose fourth level costs about what the next two of `scheme` would.

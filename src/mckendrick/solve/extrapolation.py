@@ -60,6 +60,8 @@ class Tableau:
         estimates = np.full((len(row), len(result)), np.inf)
         for depth, gap in enumerate(gaps if len(row) >= FEWEST[self.regular] else []):
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
+            if not self.regular:  # among several depths, one may agree by chance
+                gap = np.max(gaps[depth : depth + 2], axis=0)
             with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
                 ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
             # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.

@@ -17,10 +17,14 @@ WATCHFUL, IMPLICIT, EXPLICIT = range(3)  # as in cext/ode.pxi; the first is expl
 FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
 TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15}  # below these, rounding decides the steps
 IMPLICIT_COST = 4  # of a step, in explicit ones
+PATIENCE = 8  # a point gets 1/64 of the limit on steps, and 8 times as many while its pace gives hope
 _FAILURES = {
     Status.DIVERGED: "the solution blows up or changes too fast to follow near t = {:.6g}",
     Status.NOT_FINITE: "the solution blows up, or a rate is not finite, near t = {:.6g}",
-    Status.TOO_LONG: f"the solution needs more than {limits.TIME_STEPS} steps; they reached t = {{:.6g}}",
+    Status.TOO_LONG: (
+        f"at the pace that it keeps up to t = {{:.6g}}, the solution needs more than {limits.TIME_STEPS} steps. "
+        "Check the rates, or shorten the time span."
+    ),
 }
 
 
@@ -40,6 +44,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     states = np.zeros((len(batch), plan.totals, len(times)))
     error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
     allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
+    budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
     kernel = compiled.Ode(plan.core, plan.pattern, _tableau(), plan.totals, poll)
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
@@ -53,7 +58,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
             whole = len(rows) == len(batch)
             out = states if whole else states[rows]
-            most = allowance[rows] if method == IMPLICIT else np.full(len(rows), limits.TIME_STEPS, "l")
+            most = allowance[rows] if method == IMPLICIT else budget[rows]
             outcome, figures = kernel.run(
                 batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt, method, most, out
             )
@@ -65,13 +70,30 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             error[rows[done]] = figures[done, 1] if attempt else np.inf
             again = done & ~(error[rows] <= rtol)
             spent = again & (tolerance == TIGHTEST[method] and attempt > 1)
-            back = (spent | (outcome[:, 0] == Status.TOO_LONG)) & (most < limits.TIME_STEPS)
-            for i in np.flatnonzero(~(done | stiff | back)):
+            unfinished = outcome[:, 0] == Status.TOO_LONG
+            back = (spent | unfinished) & (most < limits.TIME_STEPS) & (method == IMPLICIT)
+            longer = unfinished & (most < limits.TIME_STEPS) & (method != IMPLICIT)
+            if longer.any():
+                longer &= _has_hope(plan, batch.values[rows[:1]], times, figures[:, 0], most / limits.TIME_STEPS)
+                budget[rows[longer]] = np.minimum(PATIENCE * most[longer], limits.TIME_STEPS)
+            for i in np.flatnonzero(~(done | stiff | back | longer)):
                 batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
             batch.fail(rows[spent & ~back], lambda row: out_of_reach(rtol, error[row], "errors grow too much"))
-            following = (again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)
+            # An unfinished run has spoilt the solution that the next was to be compared with, so those begin anew.
+            following = [(again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)]
+            following.append((longer, method, 0))
             queue += [(rows[chosen], how, number) for chosen, how, number in following if chosen.any()]
     return _records(plan, batch, states, times), error, steps
+
+
+def _has_hope(plan: MotionPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
+    """Whether a point that has `used` a share of the limit may yet get to the next jump, where its pace can change.
+
+    The pace is allowed to grow by the inverse of that share.
+    """
+    jumps = plan.form.time_jumps.locate(plan.equations.known(values), times[0], times[-1:])[0]
+    ends = np.append(jumps, times[-1])[np.searchsorted(jumps, reached)]
+    return reached - times[0] >= used**2 * (ends - times[0])
 
 
 def out_of_reach(rtol: float, reached: float, reason: str) -> SolverError:
