@@ -239,3 +239,13 @@ def test_two_sexes_are_one_population():
 
     assert mk.population_growth(sexes(0.5)) == close(0.15)
     assert dict(mk.disease_free(sexes(0.2))) == close({"F": 5, "M": 5})
+
+
+@pytest.mark.parametrize("offset", [-3e-15, 0, 3e-15])
+@pytest.mark.parametrize("rate", [0, 0.01, 0.05])
+def test_a_growth_rate_that_the_search_hits_exactly_is_returned(rate, offset):
+    """The rates are the first trials of the search. The fertility solves Lotka's equation for them."""
+    net = 0.02 + rate + offset
+    flows = [mk.Inflow("N", "f*integral(N)"), mk.Outflow("N", 0.02)]
+    model = mk.Model({"a": 50}, ["N(a)"], parameters={"f": net / -np.expm1(-50 * net)}, flows=flows)
+    assert mk.population_growth(model) == pytest.approx(rate, abs=1e-12)

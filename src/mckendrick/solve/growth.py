@@ -77,6 +77,7 @@ def growth_rates(system: System, rows: Array, v: Array, part: Part) -> Array:
             high[right], at_high[right] = shifts[side < 0], value[side < 0]
             exact = active[np.abs(value) < 1e-13]
             low[exact] = high[exact] = shifts[np.abs(value) < 1e-13]
+            at_high[exact] = 0
             active = active[~(high[active] - low[active] <= 1e-11 * np.abs(high[active])) | np.isinf(high[active])]
             active = active[(np.abs(low[active]) < 1e30) | (np.abs(high[active]) < 1e30)]
             if not active.size:
