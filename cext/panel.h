@@ -10,8 +10,18 @@
 #include "dense.h"
 
 #define EACH_NODE(j) UNROLL for (int j = 0; j < NODES; j++)
+#define EACH_PAIR(j) UNROLL for (int j = 0; j < NODES / 2; j++)
 #define ROW(k) (rule + (k) * NODES)
-enum { WEIGHTS = 1, GALERKIN = 4, LEGENDRE = 4 + NODES, INVERSE = 4 + 2 * NODES, BELOW = 4 + 3 * NODES, MIDDLE, ABOVE };
+enum {
+    WEIGHTS = 1,
+    HIGHEST,
+    GALERKIN = HIGHEST + 2,
+    LEGENDRE = GALERKIN + NODES,
+    PROJECT = LEGENDRE + NODES,
+    BELOW = PROJECT + NODES,
+    MIDDLE,
+    ABOVE
+};
 
 typedef struct {
     vec varies;
@@ -24,6 +34,36 @@ MK_INLINE void clear_panel(vec *x) {
 }
 
 MK_INLINE void add_product(vec *sum, const vec *a, const vec *x) { EACH_NODE(j) sum[j] += a[j] * x[j]; }
+
+/* Adds a*x to an integrand, and its absolute value to the integrand's size. */
+MK_INLINE void add_term(vec *sum, vec *size, const vec *a, const vec *x) {
+    EACH_NODE(j) {
+        vec term = a[j] * x[j];
+        sum[j] += term, size[j] += vabs(term);
+    }
+}
+
+MK_INLINE void scale_panel(vec *out, vec factor, const vec *x) { EACH_NODE(j) out[j] = factor * x[j]; }
+
+/* The nodes are symmetric, so an even or odd functional needs only the sums or the differences of their values. */
+MK_INLINE vec functional(const double *row, const vec *x, const int odd) {
+    vec sum = splat(0);
+    EACH_PAIR(j) sum += row[j] * (odd ? x[j] - x[NODES - 1 - j] : x[j] + x[NODES - 1 - j]);
+    return sum;
+}
+
+/* The integral over (-1, 1), that of the absolute value, and the size of the two highest Legendre coefficients. */
+MK_INLINE vec quadrature(const vec *x, const double *rule) { return functional(ROW(WEIGHTS), x, 0); }
+
+MK_INLINE vec magnitude(const vec *x, const double *rule) {
+    vec size[NODES];
+    EACH_NODE(j) size[j] = vabs(x[j]);
+    return quadrature(size, rule);
+}
+
+MK_INLINE vec tail_of(const vec *x, const double *rule) {
+    return vabs(functional(ROW(HIGHEST), x, 0)) + vabs(functional(ROW(HIGHEST + 1), x, 1));
+}
 
 /* Turns a source into a right-hand side, and says whether any of it is not zero. */
 MK_INLINE int weigh(vec *x, const vec *weights, vec start) {
@@ -48,18 +88,30 @@ MK_INLINE void factor_dense(vec *mr, vec *mi, const vec *rate, vec half, const v
     }
 }
 
+/* Each pivot is the ratio of two leading minors. Their recurrence has no division, so the reciprocals do not wait for
+ * each other. The minors are kept in units of 1 + |z|, in which they cannot overflow. */
 MK_INLINE void factor_constant(Single *s, vec zr, vec zi, const double *rule, const int imaginary) {
-    vec rr = splat(0), ri = splat(0);
+    vec unit = vreciprocal(1 + vabs(zr) + (imaginary ? vabs(zi) : splat(0))), ur = unit * zr, ui = unit * zi;
+    vec squarer = ur, squarei = ui, lastr = splat(1), lasti = splat(0), olderr = splat(0), olderi = splat(0);
+    SCALE(squarer, squarei, ur, ui);
     EACH_NODE(k) {
-        double coupling = k ? -ROW(BELOW)[k] * ROW(ABOVE)[k - 1] : 0;
-        vec pr = ROW(MIDDLE)[k] + coupling * rr, pi = coupling * ri;
+        vec minorr = unit * lastr, minori = unit * lasti, pr = minorr, pi = minori;
+        if (k == 0 || k == NODES - 1) {
+            vec fr = -ROW(MIDDLE)[k] * ur, fi = -ROW(MIDDLE)[k] * ui;
+            SUBTRACT(minorr, minori, fr, fi, lastr, lasti);
+        }
+        if (k) {
+            vec fr = ROW(BELOW)[k] * ROW(ABOVE)[k - 1] * squarer, fi = ROW(BELOW)[k] * ROW(ABOVE)[k - 1] * squarei;
+            SUBTRACT(minorr, minori, fr, fi, olderr, olderi);
+        }
+        olderr = lastr, olderi = lasti, lastr = minorr, lasti = minori;
+        invert(&minorr, &minori, imaginary);
+        SCALE(pr, pi, minorr, minori);
+        s->pivots[0][k] = pr;
+        if (imaginary) s->pivots[1][k] = pi;
         SCALE(pr, pi, zr, zi);
-        pr += 1;
-        invert(&pr, &pi, imaginary);
-        rr = pr, ri = pi;
-        SCALE(rr, ri, zr, zi);
-        s->pivots[0][k] = pr, s->ratios[0][k] = rr;
-        if (imaginary) s->pivots[1][k] = pi, s->ratios[1][k] = ri;
+        s->ratios[0][k] = pr;
+        if (imaginary) s->ratios[1][k] = pi;
     }
 }
 
@@ -70,7 +122,8 @@ static void factor_single(Single *s, vec *mr, vec *mi, const vec *rate, vec half
     bits varies = {0};
     if (rate) EACH_NODE(j) varies |= (bits)(rate[j] != first);
     s->varies = truth(varies), s->any_varies = vany(s->varies), s->any_constant = vany(1 - s->varies);
-    if (s->any_varies) mi ? factor_dense(mr, mi, rate, half, shift, rule, 1) : factor_dense(mr, mi, rate, half, shift, rule, 0);
+    if (s->any_varies && mi) factor_dense(mr, mi, rate, half, shift, rule, 1);
+    if (s->any_varies && !mi) factor_dense(mr, mi, rate, half, shift, rule, 0);
     if (s->any_constant && mi) factor_constant(s, half * (shift[0] - first), half * shift[1], rule, 1);
     if (s->any_constant && !mi) factor_constant(s, -half * first, first, rule, 0);
 }
@@ -85,16 +138,17 @@ MK_INLINE void solve_dense(const vec *mr, const vec *mi, vec *br, vec *bi, const
     }
 }
 
-static void to_series(const vec *x, vec *series, const double *rule) {
+/* The right-hand side of the tridiagonal system. */
+static void to_series(const vec *restrict x, vec *restrict series, const double *restrict rule) {
     vec sum[NODES];
-    EACH_NODE(k) sum[k] = ROW(INVERSE + k)[0] * x[0];
-    UNROLL for (int j = 1; j < NODES; j++) EACH_NODE(k) sum[k] += ROW(INVERSE + k)[j] * x[j];
-    EACH_NODE(k) series[k] = sum[k];
+    EACH_NODE(k) sum[k] = functional(ROW(PROJECT + k), x, k % 2);
+    series[0] = sum[0] + ROW(ABOVE)[0] * sum[1];
+    UNROLL for (int k = 1; k < NODES - 1; k++) series[k] = ROW(BELOW)[k] * sum[k - 1] + ROW(ABOVE)[k] * sum[k + 1];
+    series[NODES - 1] = ROW(BELOW)[NODES - 1] * sum[NODES - 2] + ROW(MIDDLE)[NODES - 1] * sum[NODES - 1];
 }
 
-/* The nodes are symmetric, so the even and the odd polynomials each need only half of them. */
-static void to_nodes(const vec *series, vec *x, const double *rule) {
-    UNROLL for (int j = 0; j < NODES / 2; j++) {
+static void to_nodes(const vec *restrict series, vec *restrict x, const double *restrict rule) {
+    EACH_PAIR(j) {
         vec sum[2] = {splat(0), splat(0)};
         UNROLL for (int k = NODES - 1; k >= 0; k--) sum[k % 2] += ROW(LEGENDRE + j)[k] * series[k];
         x[j] = sum[0] + sum[1], x[NODES - 1 - j] = sum[0] - sum[1];

@@ -11,11 +11,16 @@ cdef extern from "panel.h" nogil:
     void factor_single(Single *, vec *, vec *, const vec *, vec, const vec *, const double *)
     void solve_single(const Single *, const vec *, const vec *, vec *, vec *, const double *)
     void add_product(vec *, const vec *, const vec *)
+    void add_term(vec *, vec *, const vec *, const vec *)
+    void scale_panel(vec *, vec, const vec *)
+    vec quadrature(const vec *, const double *)
+    vec magnitude(const vec *, const double *)
+    vec tail_of(const vec *, const double *)
     bint weigh(vec *, const vec *, vec)
     void clear_panel(vec *)
 
 cdef enum:  # sections of the program
-    WALK_SETUP, WALK_RATES, WALK_INTEGRANDS, WALK_SLOPES
+    WALK_SETUP, WALK_FIXED, WALK_RATES, WALK_INTEGRANDS, WALK_SLOPES
 
 cdef double STATE_FLOOR = 1e-12  # below this share of its peak a profile need not be resolved
 cdef double RESPONSE_FLOOR = 1e-6
@@ -30,11 +35,13 @@ cdef class Panel(Workspace):
     cdef const int[::1] blocks
     cdef const unsigned char[::1] active, wanted, needed
     cdef const double[:, ::1] rule  # see lobatto_rule in plan/steady.py
-    cdef const double *series  # its rows for the two highest Legendre coefficients
+    cdef vec **rates  # at the nodes: the entries of A, then the rate of each flow
+    cdef vec **integrands
+    cdef vec **slopes  # those of `by_density`, `by_drive` and `sources`
     cdef vec *inputs  # ages, then fields
     cdef vec *x  # [compartment, node]
     cdef vec *response  # [part, compartment, node], where part is real or imaginary
-    cdef vec *integrand  # [part or size, integral, node]
+    cdef vec *integrand  # [part or size, node], of a response
     cdef vec *matrices  # the real, then the shifted real and imaginary factors of each block
     cdef Py_ssize_t matrix_size
     cdef Single *singles  # [real or shifted, compartment], for the blocks of one compartment
@@ -55,7 +62,7 @@ cdef class Panel(Workspace):
         self.runner = Runner(plan.program, NODES)
         self.entries, self.by_density, self.by_drive = plan.entries, plan.by_density, plan.by_drive
         self.sources, self.direction, self.blocks, self.rule = plan.sources, plan.directions, plan.blocks, plan.rule
-        self.active, self.wanted, self.series = active, wanted, &self.rule[2, 0]
+        self.active, self.wanted = active, wanted
         self.lean, self.needed = needed is not None, np.ones(len(active), np.uint8) if needed is None else needed
         self.n, self.integrals = len(active), len(wanted)
         self.directions, self.parts, self.strict = directions, parts, strict
@@ -63,12 +70,12 @@ cdef class Panel(Workspace):
         for b in range(self.blocks.shape[0] - 1):
             self.matrix_size += ((self.blocks[b + 1] - self.blocks[b]) * NODES) ** 2
         cdef Py_ssize_t n = self.n, k = self.integrals
-        self.inputs = self.vectors(NODES * (2 + len(plan.fields) + 3 * n + 3 * k) + len(plan.partitions) + 5)
+        self.inputs = self.vectors(NODES * (5 + len(plan.fields) + 3 * n) + len(plan.partitions) + 5)
         self.weights = self.inputs + NODES * (1 + <int> len(plan.fields))
         self.x = self.weights + NODES
         self.response = self.x + n * NODES
         self.integrand = self.response + 2 * n * NODES
-        self.shift = self.integrand + 3 * k * NODES
+        self.shift = self.integrand + 3 * NODES
         self.verdict = self.shift + 2
         self.bands = self.verdict + 3
         self.matrices = self.vectors(self.matrix_size * (2 * parts - 1))
@@ -82,10 +89,20 @@ cdef class Panel(Workspace):
         self.alive = <char *> self.doubles(profiles)
         self.runner.read_from(WALK_RATES, self.inputs, NODES)
         self.runner.read_from(WALK_INTEGRANDS, self.x, NODES)
+        self.rates = <vec **> self.doubles(len(plan.places))
+        self.integrands = self.rates + self.entries.shape[0] + <int> len(plan.links)
+        self.slopes = self.integrands + k
+        cdef const int[:, ::1] places = plan.places
+        for b in range(places.shape[0]):
+            if places[b, 0] < 0:
+                self.rates[b] = self.x + places[b, 1] * NODES
+            else:
+                self.rates[b] = self.runner.output(places[b, 0], places[b, 1])
 
     cdef void restart(self) noexcept nogil:
         """Set the start of every profile, after the program's first section has run."""
         cdef int i, d
+        self.runner.run(WALK_FIXED, NODES // GROUP)
         clear(self.start, self.end - self.start)
         for i in range(self.n):
             self.start[i] = self.runner.output(WALK_SETUP, i)[0]
@@ -106,10 +123,11 @@ cdef class Panel(Workspace):
             for i in range(low, high):
                 used = used or (self.active[i] if shifted else self.needed[i])
             while e < self.entries.shape[0] and self.entries[e, 0] < high:
-                rate = self.runner.output(WALK_RATES, e) if self.entries[e, 1] == low else rate
+                rate = self.rates[e] if self.entries[e, 1] == low else rate
                 e += 1
             if used and size == NODES:
-                factor_single(self.singles + shifted * self.n + low, real, imag, rate, half, self.shift, &self.rule[0, 0])
+                factor_single(self.singles + shifted * self.n + low, real, imag, rate, half, self.shift,
+                              &self.rule[0, 0])
             elif used:
                 self._factor_cycle(real, imag, low, size, first, e)
             real += size * size
@@ -127,7 +145,7 @@ cdef class Panel(Workspace):
                     real[(i * NODES + j) * size + i * NODES + k] = splat(self.rule[4 + j, k])
         for e in range(first, last):
             if self.entries[e, 1] >= low:
-                a = self.runner.output(WALK_RATES, e)
+                a = self.rates[e]
                 at = ((self.entries[e, 0] - low) * size + self.entries[e, 1] - low) * NODES
                 for j in range(NODES):
                     real[at + j * (size + 1)] = real[at + j * (size + 1)] - self.weights[j] * a[j]
@@ -155,9 +173,8 @@ cdef class Panel(Workspace):
             while e < self.entries.shape[0] and self.entries[e, 0] < high:
                 i, j = self.entries[e, 0], self.entries[e, 1]
                 if alive and j < low and present[i]:
-                    a = self.runner.output(WALK_RATES, e)
                     for p in range(parts):
-                        add_product(x + p * apart + i * NODES, a, x + p * apart + j * NODES)
+                        add_product(x + p * apart + i * NODES, self.rates[e], x + p * apart + j * NODES)
                 e += 1
             for i in range(low, high):
                 for p in range(parts):
@@ -177,58 +194,49 @@ cdef class Panel(Workspace):
             real += size * size
         return alive
 
-    cdef inline vec _tail(self, const vec *x) noexcept nogil:
-        cdef vec last = splat(0), before = splat(0)
-        cdef int j
-        for j in range(NODES):
-            before = before + self.series[j] * x[j]
-            last = last + self.series[NODES + j] * x[j]
-        return vabs(before) + vabs(last)
-
-    cdef void _finish(self, const vec *x, int profile, int parts) noexcept nogil:
-        """Note a profile's end values, integrals and error."""
-        cdef int i, j, p, k = self.integrals
-        cdef vec size, tail, total, floor
+    cdef void _end_profile(self, const vec *x, int profile, int parts) noexcept nogil:
+        """Note a profile's end values and its error."""
+        cdef int i, p, n = self.n
+        cdef vec size, tail, floor
         cdef const vec *row
-        cdef bint checked = self.strict or profile == 0
-        for i in range(self.n):
+        cdef bint checked
+        for i in range(n):
             size, tail = splat(0), splat(0)
+            checked = (self.strict and self.active[i]) if profile else self.needed[i]
             for p in range(parts):
-                row = x + (p * self.n + i) * NODES
-                self.end[(2 * profile + p) * self.n + i] = row[NODES - 1]
-                if checked and (self.active[i] if profile else self.needed[i]):
-                    size = size + vabs(row[0]) + vabs(row[NODES // 2]) + vabs(row[NODES - 1])
-                    tail = tail + self._tail(row)
-            floor = RESPONSE_FLOOR * self.peak[profile * self.n] if profile else STATE_FLOOR * self.peak[i]
-            self.verdict[0] = vmax(self.verdict[0], tail * vreciprocal(size + floor + TINY))
-        for i in range(k):
-            if (profile or self.lean) and not self.wanted[i]:
-                continue
-            size, tail = splat(0), splat(0)
-            for p in range(parts):
-                row, total = self.integrand + (p * k + i) * NODES, splat(0)
-                for j in range(NODES):
-                    total = total + self.weights[j] * row[j]
-                self.sums[(2 * profile + p) * k + i] = total
+                row = x + (p * n + i) * NODES
+                self.end[(2 * profile + p) * n + i] = row[NODES - 1]
                 if checked:
-                    tail = tail + self._tail(row)
-            row = self.integrand + (2 * k + i) * NODES
-            for j in range(NODES):
-                size = size + self.weights[j] * row[j]
-            self.sizes[profile * k + i] = size
-            size = vreciprocal(size + self.gathered[profile * k + i] + TINY)
-            self.verdict[0] = vmax(self.verdict[0], tail * self.weights[0] * size * (1 / self.rule[1, 0]))
-            self.verdict[1] = vmax(self.verdict[1], row[NODES - 1] * size)
-            if profile:
-                self.verdict[2] = vmax(self.verdict[2], self.sizes[profile * k + i] * size)
+                    size = size + vabs(row[0]) + vabs(row[NODES // 2]) + vabs(row[NODES - 1])
+                    tail = tail + tail_of(row, &self.rule[0, 0])
+            if checked:
+                floor = RESPONSE_FLOOR * self.peak[profile * n] if profile else STATE_FLOOR * self.peak[i]
+                self.verdict[0] = vmax(self.verdict[0], tail * vreciprocal(size + floor + TINY))
 
-    cdef void _respond(self, int d) noexcept nogil:
-        cdef int e, i, j, p, k = self.integrals, drive = self.direction[d, 1]
-        cdef int first_direct = self.by_density.shape[0], first_source = first_direct + self.by_drive.shape[0]
-        cdef vec term, inside = splat(1)
-        cdef const vec *slope
-        cdef vec *row
-        cdef vec *size
+    cdef void _integrate(self, int i, int profile, int parts, const vec *values, const vec *sizes,
+                         vec half) noexcept nogil:
+        """Note integral `i` of a profile and its error, from the `values` of each part and the `sizes` of its terms."""
+        cdef int p, k = self.integrals
+        cdef const double *rule = &self.rule[0, 0]
+        cdef vec tail = splat(0), size = half * magnitude(sizes, rule)
+        cdef vec share = vreciprocal(size + self.gathered[profile * k + i] + TINY)
+        for p in range(parts):
+            self.sums[(2 * profile + p) * k + i] = half * quadrature(values + p * NODES, rule)
+            if self.strict or profile == 0:
+                tail = tail + tail_of(values + p * NODES, rule)
+        self.sizes[profile * k + i] = size
+        self.verdict[0] = vmax(self.verdict[0], tail * half * share)
+        self.verdict[1] = vmax(self.verdict[1], vabs(sizes[NODES - 1]) * share)
+        if profile:
+            self.verdict[2] = vmax(self.verdict[2], size * share)
+
+    cdef void _respond(self, int d, vec half) noexcept nogil:
+        cdef int e, i, p, drive = self.direction[d, 1], indirect = 0, direct = 0
+        cdef vec **by_drive = self.slopes + self.by_density.shape[0]
+        cdef vec **sources = by_drive + self.by_drive.shape[0]
+        cdef vec inside = splat(1)
+        cdef vec mask[NODES]
+        cdef vec *size = self.integrand + 2 * NODES
         cdef vec *x = self.response
         if self.direction[d, 2] >= 0:
             inside = vequal(self.bands[self.direction[d, 2]], splat(self.direction[d, 3]))
@@ -238,54 +246,47 @@ cdef class Panel(Workspace):
             drive = -1
         for e in range(self.sources.shape[0]):
             if self.sources[e, 1] == drive:
-                slope = self.runner.output(WALK_SLOPES, first_source + e)
-                for j in range(NODES):
-                    x[self.sources[e, 0] * NODES + j] = inside * slope[j]
+                scale_panel(x + self.sources[e, 0] * NODES, inside, sources[e])
         self.alive[1 + d] = self._solve(x, 1 + d, self.parts) or drive >= 0
         if not self.alive[1 + d]:
             return
-        for i in range(k):
+        self._end_profile(x, 1 + d, self.parts)
+        for i in range(self.integrals):  # both lists of slopes are in the order of the integrals
             for p in range(3 if self.wanted[i] else 0):
-                clear_panel(self.integrand + (p * k + i) * NODES)
-        for e in range(self.by_density.shape[0]):
-            i = self.by_density[e, 0]
-            if self.wanted[i] and self.active[self.by_density[e, 1]]:
-                slope, size = self.runner.output(WALK_SLOPES, e), self.integrand + (2 * k + i) * NODES
-                for p in range(self.parts):
-                    row = self.integrand + (p * k + i) * NODES
-                    for j in range(NODES):
-                        term = slope[j] * x[(p * self.n + self.by_density[e, 1]) * NODES + j]
-                        row[j], size[j] = row[j] + term, size[j] + vabs(term)
-        for e in range(self.by_drive.shape[0]):
-            if self.by_drive[e, 1] == drive:
-                i, slope = self.by_drive[e, 0], self.runner.output(WALK_SLOPES, first_direct + e)
-                row, size = self.integrand + i * NODES, self.integrand + (2 * k + i) * NODES
-                for j in range(NODES):
-                    row[j], size[j] = row[j] + inside * slope[j], size[j] + vabs(inside * slope[j])
-        self._finish(x, 1 + d, self.parts)
+                clear_panel(self.integrand + p * NODES)
+            while indirect < self.by_density.shape[0] and self.by_density[indirect, 0] == i:
+                e = self.by_density[indirect, 1]
+                for p in range(self.parts if self.wanted[i] and self.active[e] else 0):
+                    add_term(self.integrand + p * NODES, size, self.slopes[indirect], x + (p * self.n + e) * NODES)
+                indirect += 1
+            while direct < self.by_drive.shape[0] and self.by_drive[direct, 0] == i:
+                if self.wanted[i] and self.by_drive[direct, 1] == drive:
+                    fill(mask, inside, NODES)
+                    add_term(self.integrand, size, by_drive[direct], mask)
+                direct += 1
+            if self.wanted[i]:
+                self._integrate(i, 1 + d, self.parts, self.integrand, size, half)
 
     cdef void attempt(self, vec half) noexcept nogil:
         """Solve the panel whose ages and fields are in `inputs`."""
-        cdef int i, j
-        cdef const vec *values
-        for j in range(NODES):
-            self.weights[j] = half * self.rule[1, j]
-        clear(self.verdict, 3)
+        cdef int i
+        for i in range(NODES):
+            self.weights[i] = half * self.rule[1, i]
+        fill(self.verdict, splat(0), 3)
         self.runner.run(WALK_RATES, NODES // GROUP)
         self._factor(False, half)
-        clear(self.x, self.n * NODES)
+        for i in range(self.n):
+            clear_panel(self.x + i * NODES)
         self._solve(self.x, 0, 1)
         self.alive[0] = True
+        self._end_profile(self.x, 0, 1)
         self.runner.run(WALK_INTEGRANDS, NODES // GROUP)
         for i in range(self.integrals):
-            values = self.runner.output(WALK_INTEGRANDS, i)
-            for j in range(NODES if self.wanted[i] or not self.lean else 0):
-                self.integrand[i * NODES + j] = values[j]
-                self.integrand[(2 * self.integrals + i) * NODES + j] = vabs(values[j])
-        self._finish(self.x, 0, 1)
+            if self.wanted[i] or not self.lean:
+                self._integrate(i, 0, 1, self.integrands[i], self.integrands[i], half)
         if self.directions:
             self.runner.run(WALK_SLOPES, NODES // GROUP)
             if self.parts == 2:
                 self._factor(True, half)
-            for i in range(self.directions):
-                self._respond(i)
+        for i in range(self.directions):
+            self._respond(i, half)

@@ -67,7 +67,7 @@ TOO_MUCH = {
     "too rough": lambda: aged(lambda a: np.sin(1e9 * a) ** 2),
     "in a cycle": lambda: mk.disease_free(chain(limits.CYCLE + 1, "(a)", ring=True)),
     "forces of infection": lambda: mk.r0(
-        aged("+".join(f"exp(-a/{i})*contact(C0, I)*{i}" for i in range(1, 7)), **matrices(1))
+        aged("+".join(f"exp(-a/{i})*contact(C0, I)/({i} + integral(I))" for i in range(1, 7)), **matrices(1))
     ),
     "output times": lambda: mk.simulate(balance(1), range(10**12), {}),
     "rtol must be": lambda: mk.simulate(balance(1), [0, 1], {}, rtol=1e-15),

@@ -85,7 +85,7 @@ def test_the_order_without_a_clock(method, steps, expected):
 
 @pytest.mark.parametrize("power", [1, 1.5, 2, 3])
 def test_the_estimate_covers_an_error_that_extrapolation_does_not_remove(power):
-    tableau = Tableau(np.zeros(1), True)
+    tableau = Tableau(np.zeros(1), True, np.zeros(1))
     for level in (1, 2, 3, 4, 5, 6, 8, 10, 12):
         values, estimate, _ = tableau.add(level, np.full((1, 1, 1), 1 + 0.1 / level**2 + 1e-5 / level**power))
         assert abs(values.item() - 1) <= estimate.item() + 1e-14

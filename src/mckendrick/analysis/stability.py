@@ -166,7 +166,7 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
     spectrum = Spectrum(system, ONLY, v, np.array([eq.infected > 0]))
     count, verdict = spectrum.counts.unstable[0], spectrum.stable[0]
     if np.isnan(count):
-        raise SolverError(str(NOT_COUNTED))
+        raise SolverError(NOT_COUNTED)
     found, complete = (x[0] for x in spectrum.roots(int(roots), unstable=True))
     if complete > 0 or not (len(found) or complete == -np.inf):
         text = f"the roots were counted, but those left of {complete:.3g} could not all be located"

@@ -51,6 +51,7 @@ class Jumps:
                 zero = self._centre(x.args[0])
                 self.centres += [zero] if zero and zero is not ZERO else []
         self.parts = list(dict.fromkeys(self.parts + [x for x in roots if x in along]))
+        self.steep = [x for x in self.parts if any(map(_may_have_pole, postorder([x])))]
         self.slopes = [slope.get(axis, ZERO) for slope in gradients(self.curved, [axis])]
         self.sources = [*self.linear, *self.curved]
         self.moves = bool(leaves([*self.sources, *self.centres], "parameter"))
@@ -153,6 +154,20 @@ class Jumps:
                 result = np.minimum(result, self._flicker(part, known, walls, whole[:, 0]))
         return result
 
+    def pole(self, known: Mapping[Node, Array], walls: Array) -> Array:
+        """For each point, the largest p < 1 such that a part grows as distance**-p towards one of `walls`; or 0.
+
+        The first wall is the start of the axis.
+        """
+        distances = np.outer(np.maximum(np.abs(walls), 1e-3), [1e-8, 1e-10, 1e-12])
+        at = np.concatenate([walls[:, None] + distances, (walls[:, None] - distances)[1:]])
+        result = np.zeros(1)
+        for values in self._along(self.steep, known, at[None]):
+            with np.errstate(all="ignore"):
+                power = np.diff(np.log10(np.abs(values))).min(axis=2) / 2
+            result = np.maximum(result, np.where((power > 0.01) & (power < 0.99), power, 0).max(axis=1))
+        return result
+
     def _flicker(self, part: Node, known: Mapping[Node, Array], walls: Array, whole: Array) -> Array:
         """The scale of an oscillation so fast that it looks singular, which it then does at an arbitrary place too."""
         piece = np.diff(walls).argmax()
@@ -160,6 +175,12 @@ class Jumps:
         at = walls[piece] + (walls[piece + 1] - walls[piece]) / np.pi + steps
         values = self._along([part], known, np.tile(at, (len(whole), 1)))[0]
         return np.where(np.abs(values - values[:, :1]) > whole / 3, steps, np.inf).min(axis=1)
+
+
+def _may_have_pole(x: Node) -> bool:
+    if x.op == "table":
+        return bool(x.data.coefficients.shape[1] > 1)
+    return x.op in ("div", "pow", "log") and bool(x.args[x.op == "div"].depends)
 
 
 def _inside(points: Array, low: float, high: Array) -> Array:

@@ -112,6 +112,7 @@ def fit(function: Callable[[Array], Array], end: float, place: str, known: Array
         near = np.abs(start[:, None] - rough).min(axis=1) < 1e-9 * start
         near[-1] = False
         edges, values = _bisect(function, np.union1d(start[~near], rough), np.isfinite(end), place)
+    _settle_pole(edges, values, place)
     result = Piecewise.through(edges, _NODES, values, values[-1, -1] if np.isfinite(end) else np.nan, rough)
     steepness = np.ptp(values, axis=1) / np.diff(edges)
     steepness[edges[:-1] < 1e-6 * min(end, 1)] = 0
@@ -153,9 +154,11 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
         done.append((low[good], values[good]))
         split = ~good & (low < reach)
         if sum(len(part[0]) for part in done) + 2 * split.sum() > MOST_PIECES:
-            if bounded or reach < 64:
-                raise ModelError(f"{place} is too rough to integrate accurately. Give tabulated values as Bands.")
-            reach = start[np.searchsorted(start, np.median(low[split])) - 1]
+            trouble = np.median(low[split])
+            if bounded or trouble < 64:
+                advice = "Give tabulated values as Bands, and a rate that is infinite at some age as an expression"
+                raise ModelError(f"{place} is too rough to integrate accurately near age {trouble:.4g}. {advice}.")
+            reach = start[np.searchsorted(start, trouble) - 1]
             done = [(lows[lows < reach], rows[lows < reach]) for lows, rows in done]
             split &= low < reach
         middle = (low + high)[split] / 2
@@ -164,6 +167,15 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
     order = np.argsort(lows)
     order = order[lows[order] < reach]
     return np.append(lows[order], reach), rows[order]
+
+
+def _settle_pole(edges: Array, values: Array, place: str) -> None:
+    """Bisection stops short of a pole at age 0. The first piece gets the mean of the power law that the second has."""
+    if edges[1] < 1e-20 * edges[-1] and abs(values[0, 0]) > 1.1 * abs(values[1, 0]) > 1.1 * abs(values[1, -1]) > 0:
+        power = np.log(abs(values[1, 0] / values[1, -1])) / np.log(edges[2] / edges[1])
+        if power > 0.99:
+            raise ModelError(f"{place} rises so steeply towards age 0 that its integral is infinite")
+        values[0] = values[1, 0] / (1 - power)
 
 
 def _nearby_size(edges: Array, values: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 
@@ -11,20 +12,21 @@ from numpy.polynomial import legendre
 
 from ..arrays import Array
 from ..model.equations import Equations
-from ..model.expression import ZERO, Node, T, gradients, leaves, substitute, total, variable
-from .form import GAIN, Clock, Form, lower, rate_of, size_of
+from ..model.expression import ZERO, Node, T, gradients, leaves, postorder, product, substitute, total, variable
+from .form import GAIN, Clock, Form, rate_of, size_of
 from .graph import closure
 from .populations import populations
 from .program import Program, Section, rows
 
 NODES = 12  # as in cext/dense.h
+MOST_FACTORS = 16
 
 
 @cache
 def lobatto_rule() -> Array:
     """Nodes, weights, the two highest Legendre coefficients as functionals, and the upwind Galerkin matrix K.
 
-    Then, for rates that are constant over a panel: the matrix V of the Legendre polynomials at the nodes, V⁻¹K⁻¹, and
+    Then, for rates that are constant over a panel: the matrix V of the Legendre polynomials at the nodes, V⁻¹W⁻¹, and
     the three diagonals of V⁻¹K⁻¹WV, which has no others.
     """
     highest = legendre.Legendre.basis(NODES - 1)
@@ -43,10 +45,39 @@ def lobatto_rule() -> Array:
     above[:-1] = -below[1:] * norms[1:] / norms[:-1]
     middle[[0, -1]] = 1, 1 / (NODES - 1)
     series = (polynomials * weights[:, None] / norms).T
-    integrate = np.diag(middle) + np.diag(below[1:], -1) + np.diag(above[:-1], 1)
-    return np.vstack(
-        [nodes, weights, series[-2:], stiffness, polynomials, integrate @ series / weights, below, middle, above]
-    )
+    return np.vstack([nodes, weights, series[-2:], stiffness, polynomials, series / weights, below, middle, above])
+
+
+class SteadyForm(Form):
+    """A force of infection that is a fixed multiple of an earlier one, as on the vaccinated, shares its drive.
+
+    Each drive costs a response in every walk.
+    """
+
+    def __init__(self, equations: Equations, observables: Sequence[Node]) -> None:
+        self._products: list[tuple[Clock, Counter[Node], Node]] = []
+        super().__init__(equations, observables)
+
+    def _drive(self, x: Node, clock: Clock) -> Node:
+        factors = _factors(x)
+        for owner, known, leaf in self._products:
+            if owner is clock and known <= factors and not any(extra.depends for extra in factors - known):
+                return product((factors - known).elements()) * leaf
+        leaf = super()._drive(x, clock)
+        self._products.append((clock, factors, leaf))
+        return leaf
+
+
+def _factors(x: Node) -> Counter[Node]:
+    """Those of a product. A long one is taken apart only in part."""
+    factors, pending = Counter[Node](), [x]
+    while pending:
+        part = pending.pop()
+        if part.op == "mul" and factors.total() + len(pending) < MOST_FACTORS:
+            pending += part.args
+        else:
+            factors[part] += 1
+    return factors
 
 
 def matrix_entries(clock: Clock) -> dict[tuple[int, int], Node]:
@@ -91,13 +122,11 @@ class WalkPlan:
         by_drive, sources = _slopes(integrands, drives), _slopes(changes, drives)
         self.by_density, self.by_drive, self.sources = (rows(list(x), 2) for x in (by_density, by_drive, sources))
         slopes = [*by_density.values(), *by_drive.values(), *sources.values()]
-        self.program = Program(
-            [
-                Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
-                Section([clock.age, *fields], [*self.matrix.values(), *(rate_of(move[2]) for move in clock.moves)]),
-                Section(clock.densities, substitute(integrands, given or {})),
-                Section([], substitute(slopes, given or {})),
-            ]
+        self.program, self.places = _walk_program(
+            Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
+            Section([clock.age, *fields], [*self.matrix.values(), *(rate_of(move[2]) for move in clock.moves)]),
+            Section(clock.densities, substitute(integrands, given or {})),
+            substitute(slopes, given or {}),
         )
 
 
@@ -112,7 +141,33 @@ class TracePlan:
         self.slots, self.links = 0, ()
         first = [variable("first", name) for name in clock.names]
         rates = Section([clock.age], substitute(list(matrix.values()), along))
-        self.program = Program([Section([*form.parameters, birth, *first], first), rates, Section([])])
+        self.program, self.places = _walk_program(Section([*form.parameters, birth, *first], first), rates, Section([]))
+
+
+def _walk_program(
+    setup: Section, rates: Section, integrands: Section, slopes: Sequence[Node] = ()
+) -> tuple[Program, Array]:
+    """A program that computes each output once, and those that are the same at all ages only once in a walk.
+
+    Its sections are the set-up, those outputs, the rates, the integrands and their slopes. The array has the section
+    and the place of each output of the last three; the section of a plain density is -1.
+    """
+    outputs, varying = [*rates.outputs, *integrands.outputs, *slopes], {*rates.inputs, *integrands.inputs}
+    for x in postorder(outputs):
+        if not varying.isdisjoint(x.args):
+            varying.add(x)
+    places = {x: (-1, i) for i, x in enumerate(integrands.inputs)}
+    sections = [setup]
+    for inputs, wanted in (
+        Section([], [x for x in outputs if x not in varying]),
+        rates,
+        integrands,
+        Section([], slopes),
+    ):
+        new = [x for x in dict.fromkeys(wanted) if x not in places]
+        places.update((x, (len(sections), i)) for i, x in enumerate(new))
+        sections.append(Section(inputs, new))
+    return Program(sections), rows([places[x] for x in outputs], 2)
 
 
 def _position(items: Sequence[Node], item: Node) -> int:
@@ -139,7 +194,7 @@ class SteadyPlan:
         for group in self.populations:
             measures.append(total(size[name] for name in group.names if name not in group.sinks))
             measures.append(group.births if group.kind == "reproducing" else ZERO)
-        self.form = form = lower(equations, (*measures, *size.values(), *observables))
+        self.form = form = SteadyForm(equations, (*measures, *size.values(), *observables))
         self.totals, self.size = len(form.totals), len(form.totals) + len(form.drives)
         self.rows = self.size + len(measures)
         values = [*form.changes, *form.drives, *form.observables]

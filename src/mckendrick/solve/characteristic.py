@@ -13,11 +13,12 @@ import numpy as np
 
 from ..arrays import Array, equal_rows
 from ..caching import cached_property
+from ..kernels import compiled
 from ..model.expression import AGE, evaluate
 from ..plan.graph import closure
 from ..plan.steady import Part
 from .growth import eigenvalues, without_drives
-from .system import EXACT, ROUGH, System, Walked
+from .system import EXACT, PANELS, REACH, ROUGH, System, Walked
 
 INSTANT = 1e60  # a frequency that no density follows
 BESIDE_ZERO = 1e-4  # where a function with its zero root divided out is evaluated in place of 0, in `base` frequencies
@@ -32,7 +33,7 @@ class Values(NamedTuple):
 
 def _reach(system: System, rows: Array, walked: Walked) -> list[Array]:
     pairs = zip(system.breaks, walked.outcomes, strict=True)
-    return [np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** (x[:, 3] / 16)) for breaks, x in pairs]
+    return [np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** (x[:, REACH] / 16)) for breaks, x in pairs]
 
 
 class Linearisation:
@@ -44,7 +45,9 @@ class Linearisation:
 
     def __init__(self, system: System, rows: Array, v: Array, part: Part) -> None:
         self.system, self.rows, self.v, self.part = system, rows, v, part
-        walked = system.walk(rows, v, SHARP, part, strict=True, lean=True)
+        sharp = system.blank_guides(len(rows))
+        walked = system.walk(rows, v, SHARP, part, strict=True, lean=True, guides=sharp)
+        self._sharp = self._rough = sharp  # the guides of later walks
         self.integrals = walked.integrals
         self.reach = _reach(system, rows, walked)
         self.base = 2 / np.max(self.reach, axis=0, initial=1e-30) * np.ones(len(rows))
@@ -57,15 +60,22 @@ class Linearisation:
         per_head = [bool(system.batch.equations.links[i].source) for i in system.plan.form.scalar_rates]
         self.fastest = evaluation.values[:, system.plan.rates][:, per_head].max(axis=1, initial=0)
 
+    def _jacobians(self, index: Array, shifts: Array, tolerance: float, guides: Array) -> tuple[Array, Array]:
+        system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
+        until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.reach] if tolerance > SHARP else None
+        walked = system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until, guides=guides)
+        jacobian = system.close(rows, v, 1.0, walked._replace(integrals=self.integrals.take(index, 0))).jacobian
+        return self.part.of(jacobian), np.sum([x[:, PANELS] for x in walked.outcomes], axis=0)
+
     def at(self, index: Array, shifts: Array, tolerance: float) -> tuple[Array, Array]:
         """J at one shift for each of the states `index`, and the panels that each walk took."""
         order = np.argsort(np.abs(shifts) / self.base[index])  # neighbours in a vector then finish together
-        back, index, shifts = np.argsort(order), index[order], shifts[order]
-        rows, v = self.rows[index], self.v[index]
-        until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.reach] if tolerance > SHARP else None
-        walked = self.system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until)
-        jacobian = self.system.close(rows, v, 1.0, walked._replace(integrals=self.integrals[index])).jacobian
-        return self.part.of(jacobian)[back], np.sum([x[:, 1] for x in walked.outcomes], axis=0)[back]
+        back, index, shifts = np.empty_like(order), index[order], shifts[order]
+        back[order] = np.arange(len(order))
+        guides = (self._rough if tolerance > SHARP else self._sharp).take(index, 0)
+        guides[shifts.real < 0] = 0  # there a response may grow with age, which wide panels would damp
+        matrices, panels = self._jacobians(index, shifts, tolerance, guides)
+        return matrices.take(back, 0), panels[back]
 
     def factors(self) -> Iterator[tuple[Array, Array, Array]]:
         """Sets of states; the unknowns that lie on a loop with a delay; and the eigenvalues of the others."""
@@ -73,7 +83,8 @@ class Linearisation:
         if not self.part.has_memory:
             yield everything, np.zeros(size, bool), self.instant_roots(everything, np.ones(size, bool))
             return
-        sample = self.at(everything, (0.3 + 1j) * self.base, ROUGH)[0]
+        self._rough = self._sharp.copy()
+        sample = self._jacobians(everything, (0.3 + 1j) * self.base, ROUGH, self._rough)[0]
         delayed = ~(np.abs(sample - self.limit) <= 1e-12 * np.abs(sample)) & (sample != 0)
         for index in equal_rows(np.hstack([sample != 0, delayed]).reshape(len(sample), -1)):
             reach = closure(sample[index[0]] != 0)
@@ -97,7 +108,7 @@ class Characteristic:
         self.whole, self.index, self.kept = whole, index, np.flatnonzero(kept)
         self.base, self.limit = whole.base[index], whole.limit[index][:, kept][:, :, kept]
         self.instant = whole.instant_roots(index, kept)
-        self.inertia = np.diag(self.kept < whole.part.totals)
+        self.totals = int(kept[: whole.part.totals].sum())
         self.neutral, self.work = np.zeros(len(index), int), np.zeros(len(index))
         if free:  # the order of the zero shows in how fast the function grows beside it
             everything, near = np.arange(len(index)), BESIDE_ZERO * self.base + 0j
@@ -111,11 +122,11 @@ class Characteristic:
         neutral, beside = self.neutral[points], BESIDE_ZERO * self.base[points]
         shifts = np.where((neutral > 0) & (np.abs(shifts) < beside), beside, shifts)
         matrix, panels = self.whole.at(self.index[points], shifts, tolerance)
-        np.add.at(self.work, points, panels * (1 + len(self.kept) / 4))
+        self.work += np.bincount(points, panels, len(self)) * (1 + len(self.kept) / 4)
         matrix = matrix[:, self.kept[:, None], self.kept]
-        with np.errstate(all="ignore"):
-            sign, size = np.linalg.slogdet(shifts[:, None, None] * self.inertia - matrix)
-            logarithm = np.maximum(size, -1e4) + 1j * np.angle(sign) - neutral * np.log(np.where(neutral, shifts, 1))
+        logarithm = compiled.log_determinants(matrix, shifts, self.totals)
+        if neutral.any():
+            logarithm -= neutral * np.log(np.where(neutral, shifts, 1))
         return Values(logarithm, matrix)
 
     def base_at(self, points: Array, real: Array) -> Array:
@@ -125,13 +136,6 @@ class Characteristic:
         walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True)
         base = 2 / np.max(_reach(whole.system, rows, walked), axis=0)
         return np.where(real < 0, np.minimum(base, self.base[points]), self.base[points])
-
-    def feedback(self, points: Array, shifts: Array, matrix: Array) -> Array:
-        """K, the delayed feedback: the function is det(1 - K) times that of the limit."""
-        limit = self.limit[points]
-        instant = (shifts + 1e-9j * self.base[points])[:, None, None] * self.inertia - limit  # never quite singular
-        with np.errstate(all="ignore"):
-            return np.linalg.solve(instant, matrix - limit)
 
     @cached_property
     def floor(self) -> Array:

@@ -157,7 +157,7 @@ class Controller:
         """Extrapolate over ever finer levels of a scheme."""
         scheme = trial.scheme
         regular = scheme.regular and max(scheme.ratios) <= SHARP and not self.plan.form.time_jumps.hidden
-        tableau = Tableau(self.floors, regular)
+        tableau = Tableau(self.floors, regular, self._poles(layout, trial.rows))
         idle, history = np.zeros(len(trial.rows), int), np.full((len(trial.rows), 3), np.inf)
         for level in levels(regular):
             _, rows, strides, known = trial
@@ -187,6 +187,16 @@ class Controller:
                 trial, idle, history = trial.only(pending), idle[pending], history[pending]
                 tableau.keep(pending)
         self._give_up(trial.rows, "a finer mesh would pass the limit on work")
+
+    def _poles(self, layout: Layout, rows: Array) -> Array:
+        """The power of each point's sharpest pole in age or time."""
+        form, result = self.plan.form, np.zeros(len(rows))
+        axes = [(clock.jumps, 0, ages) for clock, ages in zip(form.clocks.values(), layout.age_jumps, strict=True)]
+        for jumps, start, inner in [*axes, (form.time_jumps, self.times[0], layout.time_jumps)]:
+            if jumps.steep:
+                known = self.batch.equations.known(self.batch.values[rows])
+                result = np.maximum(result, jumps.pole(known, np.append(start, inner)))
+        return result
 
     def _best_hope(self, layout: Layout, scheme: Scheme, level: int, history: Array) -> Array:
         """The errors on the last affordable mesh if they fell much faster than so far; 0 while meshes are cheap."""

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolverError
 from ..kernels import compiled
 from ..plan.steady import Part
 from .disease_free import Background, headcount
@@ -22,7 +21,7 @@ from .newton import Gauge, newton, newton_step
 from .system import EXACT, FINE, ROUGH, System
 
 CHUNK = 2_000_000  # doubles in the linearisations of the scattered starts that are tried together
-NOT_FOUND = SolverError(
+NOT_FOUND = (
     "the disease can invade, but no endemic state was found. There is none if the disease wipes out its hosts, or if "
     "people pile up in a compartment that nobody leaves."
 )
@@ -46,10 +45,11 @@ def polish(system: System, rows: Array, guesses: Array, gauge: Gauge | None, att
     plan = system.plan
     solved = newton(system, rows, guesses, plan.part(plan.everyone, gauge is not None), gauge, attempts=attempts)
     rows, v, uncertainty = rows[solved.converged], solved.v[solved.converged], solved.uncertainty[solved.converged]
-    evaluation = system.evaluate(rows, v, EXACT)
+    evaluation = system.evaluate(rows, v, EXACT, guides=solved.guides[solved.converged])
     infected, people = evaluation.values[:, plan.size], headcount(system, evaluation.values)
     noise = (uncertainty > 0.03) & (infected > 0) & (infected < 1e-9 * people)  # the disease-free state, at R0 = 1
     good = ~system.faulty(evaluation) & ~noise
+    system.report_blur(rows[good], [outcome[good] for outcome in evaluation.walked.outcomes])
     uncertainty[np.isinf(uncertainty)] = 0  # each of a continuum of states is exact
     return States(rows[good], v[good], evaluation.values[good], uncertainty[good])
 
@@ -78,10 +78,12 @@ def follow_branch(background: Background, invasion: Invasion) -> tuple[States, A
     part = plan.part(plan.everyone, "infected" if gauge is None else True)
     branches = _first_points(background, invasion, index, part)
     followed, active, tolerance = background.rows[index], np.arange(len(index)), FINE
+    guides = system.blank_guides(len(index))
     while active.size:  # one correction of each point's latest prediction
-        rows, z = followed[active], branches.trial.take(active, 0)
+        rows, z, guide = followed[active], branches.trial.take(active, 0), guides.take(active, 0)
         v = z[:, :-1].copy()
-        evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True)
+        evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True, guides=guide)
+        guides[active] = guide
         border = branches.bordering(active, evaluation.values, evaluation.jacobian, evaluation.by_gain)
         step = newton_step(system, rows, v, evaluation, part, gauge, *border)
         change = compiled.advance(v, part.unknowns, step, evaluation.residual, plan.totals)

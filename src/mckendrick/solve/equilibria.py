@@ -20,10 +20,10 @@ from .batch import ONLY, Batch
 from .disease_free import complete, frozen_states, uniform_start
 from .endemic import States, joined, polish
 from .growth import growth_rates
-from .newton import PROMISED, Gauge, imbalance
+from .newton import Gauge, imbalance
 from .profiles import Given, Profiles, State, checked_ages
 from .steady import Steady
-from .system import System
+from .system import PROMISED, System
 
 
 class Equilibrium(NamedMapping[float]):

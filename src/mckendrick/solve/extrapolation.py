@@ -39,11 +39,12 @@ class Tableau:
 
     The estimate for a result is its distance from the result of the level before, at the same depth or the one
     below. That is really the error of the earlier result, so it stays safe when jumps off the lattice or singular
-    rates lower the order. Each point takes the depth with the smallest estimate.
+    rates lower the order. Each point takes the depth with the smallest estimate. A rate with a pole of the power p, in
+    `poles`, leaves an error of order 1 - p, which no run of gaps shows soon enough.
     """
 
-    def __init__(self, floors: Array, regular: bool) -> None:
-        self.floors, self.regular = floors, regular
+    def __init__(self, floors: Array, regular: bool, poles: Array) -> None:
+        self.floors, self.regular, self.poles = floors, regular, poles
         self.levels: list[int] = []
         self.row: list[Array] = []
         self.gaps: list[Array] = []
@@ -68,6 +69,8 @@ class Tableau:
             finer = level / self.levels[-1]
             slow = np.where(ratio < SLOW, 1 / (finer**2 - 1), np.maximum(1.2 / (finer - 1), 2 * ratio / (1 - ratio)))
             slow = np.maximum(slow, MARGIN[self.regular])
+            if self.poles.any():
+                slow = np.maximum(slow, (self.poles > 0) * 2 / (finer ** (1 - self.poles) - 1))
             estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
         self.row, self.gaps = row, gaps
         self.levels.append(level)
@@ -79,6 +82,7 @@ class Tableau:
 
     def keep(self, points: Array) -> None:
         self.row, self.gaps = [x[points] for x in self.row], [x[points] for x in self.gaps]
+        self.poles = self.poles[points]
 
 
 def weights(used: list[int]) -> list[float]:

@@ -15,7 +15,7 @@ from .disease_free import Background, require_people
 from .growth import eigenvalues
 from .system import EXACT
 
-IMPORTED = ModelError(
+IMPORTED = (
     "this model has no disease-free state: some flow brings in infection when nobody is infected. "
     "Set that rate to zero to ask about invasion."
 )

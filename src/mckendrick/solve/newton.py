@@ -9,10 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..kernels import compiled
 from ..plan.steady import Part
-from .system import EXACT, FINE, Evaluation, System
+from .system import EXACT, FINE, PANELS, Evaluation, System
 
 CONVERGED = 1e-7  # a relative step this small leaves an error near its square
-PROMISED = 1e-8
 ROUNDING = 1.1e-16  # the relative error of a term of an equation
 PANEL_ROUNDING = 4e-16  # what each panel of a walk adds to it
 
@@ -28,6 +27,7 @@ class Solved(NamedTuple):
     v: Array
     converged: Array
     uncertainty: Array  # the relative error that rounding leaves; infinite for one of a continuum of solutions
+    guides: Array  # for a walk in these states
 
 
 @np.errstate(all="ignore")
@@ -127,7 +127,7 @@ def _assess(
         )
     terms = np.maximum(turnover, np.abs(chosen.by_gain[:, part.unknowns]))
     magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
-    panels = sum((outcome[index, 1] for outcome in walked.outcomes), np.zeros(len(index)))
+    panels = sum((outcome[index, PANELS] for outcome in walked.outcomes), np.zeros(len(index)))
     return left, magnified, ROUNDING + PANEL_ROUNDING * panels
 
 
@@ -136,7 +136,7 @@ def newton(
     attempts: int = 60,
 ) -> Solved:  # fmt: skip
     """Solve for the unknowns of `part`, from `start`. The others keep their values."""
-    v, before = start.copy(), start.copy()
+    v, before, guides = start.copy(), start.copy(), system.blank_guides(len(rows))
     converged, last = np.ones(len(rows), bool), np.full(len(rows), np.inf)
     for tolerance in (FINE, EXACT) if system.walks else (EXACT,):
         active, uncertainty = np.flatnonzero(converged), np.zeros(len(rows))
@@ -144,10 +144,10 @@ def newton(
         for attempt in range(attempts):
             if not active.size:
                 break
-            now = v[active]
-            evaluation = system.evaluate(rows[active], now, tolerance, part, gain, lean=True)
-            step = newton_step(system, rows[active], now, evaluation, part, gauge)
-            previous, before[active] = before[active], now
+            some, now, guide = rows[active], v.take(active, 0), guides.take(active, 0)
+            evaluation = system.evaluate(some, now, tolerance, part, gain, lean=True, guides=guide)
+            step = newton_step(system, some, now, evaluation, part, gauge)
+            previous, before[active], guides[active] = before.take(active, 0), now, guide
             change = compiled.advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
             done = change < (1e-3 if tolerance == FINE else CONVERGED)
             lost = np.isnan(change)
@@ -171,4 +171,4 @@ def newton(
                 uncertainty[points] = np.maximum(change[index] * stalled[index], magnified * rounding)
             v[active], last[active], converged[active] = now, change, done & ~lost
             active = active[~(done | lost)]
-    return Solved(v, converged, uncertainty)
+    return Solved(v, converged, uncertainty, guides)

@@ -19,6 +19,8 @@ SETTLED, SAME = 1e-9, 1e-6  # distances, relative to the size of a root
 SLIVER = 0.02  # the share of the essential bound within which nothing is looked for
 MOST_LINES = 60
 SPARE_BUDGET = 1e5  # work for the roots that decide nothing
+SHORE = 0.1  # how closely a line that rounding drowns is approached, as a share of its real part
+PROBES, NOISY = 4, 1e-4  # samples that tell whether it does, and the relative noise that shows it in half of them
 
 
 class Rightmost(NamedTuple):
@@ -116,12 +118,26 @@ def _search(
     return np.hstack([table, np.where(table.imag > 0, table.conj(), np.nan)])
 
 
+def _drowned(f: Characteristic, points: Array, line: Line, real: Array, asked: Array) -> Array:
+    """Which of the lines `asked` have no value, or too much rounding noise where their samples crowd most."""
+    point, frequency, logarithm = line.samples.take(asked[line.samples.point])
+    void = np.bincount(point, np.isnan(logarithm), len(points)) > 0
+    width = np.where(np.diff(point, append=-1) == 0, np.diff(frequency, append=0), np.inf)
+    chosen = np.flatnonzero((_ranks(point, width) < PROBES) & ~void[point])
+    if not chosen.size:
+        return void
+    point, shifts = point[chosen], real[point[chosen]] + 1j * frequency[chosen]
+    here, beside = np.split(f(np.tile(points[point], 2), np.append(shifts, shifts * (1 + 1e-14)), SHARP).logarithm, 2)
+    return void | (np.bincount(point, ~(np.abs(np.expm1(here - beside)) < NOISY), len(points)) >= PROBES / 2)
+
+
 class _Hunt:
     """The state of the search at each point.
 
     All roots right of `complete` are known. The line at `lacking` counted `expected` roots, which is more than are
     known, or was given up. Far to the left there are roots without end, and rounding drowns the function, so a line
-    may cost only a few times what the lines before it did; that allowance doubles whenever it was too small.
+    may cost only a few times what the lines before it did; that allowance doubles whenever it was too small. Once a
+    line is known to be `drowned`, little more is spent, and none of it close to that line.
     """
 
     def __init__(self, f: Characteristic, others: Array, wanted: int, unstable: bool) -> None:
@@ -131,6 +147,7 @@ class _Hunt:
         self.complete, self.lacking, self.expected = np.full(size, np.inf), np.full(size, -np.inf), np.zeros(size)
         self.limit, self.decided = f.work + 2 * BUDGET, np.zeros(size, bool)
         self.allowed = np.zeros((2, size))  # the work and the frequency
+        self.drowned = np.full(size, -np.inf)
 
     def _right_of(self, real: Array) -> Array:
         return (self.roots.real > real[:, None]).sum(axis=1)
@@ -158,12 +175,14 @@ class _Hunt:
         added[active] = np.where(new.real < self.complete[active, None], new, np.nan)
         self.roots = in_order(self.roots, added)
         if first:
-            self.limit = np.minimum(
-                self.limit, f.work + np.where(failed, 0, np.maximum(BUDGET / 30, 50 * (f.work - before)))
-            )
+            more = np.where(failed, 0, np.maximum(BUDGET / 30, 50 * (f.work - before)))
+            self.limit = np.minimum(self.limit, f.work + more)
 
         agrees = line.number == self._right_of(self.real)[active]
         short = (line.doubt == 0) & ~agrees
+        drowned = _drowned(f, active, line, real, short & (real < 0) & np.isnan(new).all(axis=1))
+        self.drowned[active[drowned]] = real[drowned]
+        self.limit[active[drowned]] = np.minimum(self.limit, f.work + 4 * SPARE_BUDGET)[active[drowned]]
         self.complete[active[agrees]] = real[agrees]
         self.lacking[active[short]], self.expected[active[short]] = real[short], line.number[short]
         filled = np.isfinite(self.lacking) & (self._right_of(self.lacking) == self.expected)
@@ -175,6 +194,7 @@ class _Hunt:
         self.limit[newly], self.decided = self.f.work[newly] + SPARE_BUDGET, self.decided | newly
         self.limit -= self.decided * SPARE_BUDGET / 12  # even a cheap line takes its time
         room = (self.f.work < self.limit) & (self.complete - self.lacking > SAME * self.f.base)
+        room &= self.complete > (1 - SHORE) * self.drowned
         return room & (self.complete >= self._goal(self.wanted)) & (self.complete > -np.inf)
 
     def move(self, turn: int) -> None:
@@ -186,11 +206,10 @@ class _Hunt:
         gap = np.fmin(goal - beyond.max(axis=1, initial=-np.inf), base + 1e-4 * np.abs(goal))
         target = goal - (0.5 + 0.1 * np.sin(turn)) * gap  # never the same twice, in case that was on a root
         target = np.maximum(np.maximum(target, 3 * np.minimum(complete, 0) - (3 + 0.1 * turn) * base), self.wall)
-        again = np.isnan(self.expected) & (self.real == complete)  # a line that was given up gets another chance
-        target, self.lacking = (
-            np.where(again, np.maximum(target, self.lacking), target),
-            np.where(again, -np.inf, self.lacking),
-        )
+        # A line that was given up for its cost gets another chance.
+        again = np.isnan(self.expected) & (self.real == complete) & (self.lacking > self.drowned)
+        target = np.where(again, np.maximum(target, self.lacking), target)
+        self.lacking = np.where(again, self.drowned, self.lacking)
         between = np.where(np.isinf(complete), 8 * self.lacking + 8 * base, (self.lacking + complete) / 2)
         self.real = np.where(target > self.lacking, target, between)
 

@@ -8,14 +8,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import SolverError
 from .characteristic import Characteristic, Linearisation
 from .roots import Rightmost, in_order, rightmost
 from .system import System
 from .winding import MARGIN, count_roots
 
 ROUNDING = 1e-13  # an eigenvalue this small, relative to the fastest rate, is zero
-NOT_COUNTED = SolverError(
+NOT_COUNTED = (
     "the characteristic roots could not be counted: a rate has no finite derivative in this state, "
     "or the feedback stays strong up to frequencies too high to resolve"
 )

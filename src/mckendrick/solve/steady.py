@@ -14,10 +14,9 @@ from .disease_free import Background, backgrounds, closed_error, require_autonom
 from .endemic import NOT_FOUND, States, follow_branch, joined, scatter
 from .growth import growth_rates
 from .invasion import IMPORTED, Invasion, invade, require_infection, require_listed, require_r0
-from .newton import PROMISED
 from .profiles import Given, State
 from .spectrum import NOT_COUNTED, Spectrum
-from .system import System
+from .system import EXACT, PROMISED, System
 
 
 class Steady:
@@ -49,7 +48,7 @@ class Steady:
 
     def _without_imports(self, pairs: list[tuple[Background, Invasion]]) -> list[tuple[Background, Invasion]]:
         for background, invasion in pairs:
-            self.batch.fail(background.rows[invasion.imported], IMPORTED)
+            self.batch.fail(background.rows[invasion.imported], ModelError(IMPORTED))
         return pairs
 
     @cached_property
@@ -71,13 +70,15 @@ class Steady:
             system.report(rows, evaluation)
             sick = [i for i, owner in enumerate(self.plan.owner) if owner in self.plan.infected]
             v[:, self.plan.totals :] = evaluation.values[:, self.plan.totals : self.plan.size]
-            self.batch.fail(
-                rows[(system.evaluate(rows, v).values[:, [*sick, self.plan.size]] > 0).any(axis=1)], IMPORTED
-            )
+            part = self.plan.part(self.plan.infected)
+            walked = system.walk(rows, v, EXACT, part, strict=True)
+            imported = (system.close(rows, v, 1.0, walked).values[:, [*sick, self.plan.size]] > 0).any(axis=1)
+            self.batch.fail(rows[imported], ModelError(IMPORTED))
+            system.report_blur(rows, walked.outcomes)
             require_people(system, rows, evaluation.values)
             require_listed(self.batch, rows)
             alive = self.batch.alive[rows]
-            result[rows[alive]] = growth_rates(system, rows[alive], v[alive], self.plan.part(self.plan.infected))
+            result[rows[alive]] = growth_rates(system, rows[alive], v[alive], part)
         self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError("a rate has no finite derivative at this state"))
         return result
 
@@ -118,7 +119,7 @@ class Steady:
                 missed = np.setdiff1d(np.intersect1d(expected, doubtful), infected)
                 for some, links in by_open_links(plan.equations, self.batch.values, missed):
                     if not burns_out(plan.equations, links):
-                        self.batch.fail(some, NOT_FOUND)
+                        self.batch.fail(some, SolverError(NOT_FOUND))
         return joined(found)
 
     @cached_property
@@ -145,7 +146,7 @@ class Steady:
     def stable(self) -> Array:
         """Whether the state in `endemic` is stable: 1 or 0."""
         states, verdicts = self.endemic, self._spectrum.stable
-        self.batch.fail(states.rows[np.isnan(self._spectrum.counts.unstable)], NOT_COUNTED)
+        self.batch.fail(states.rows[np.isnan(self._spectrum.counts.unstable)], SolverError(NOT_COUNTED))
         self.batch.fail(states.rows[np.isnan(verdicts)], SolverError("too near the boundary of stability to tell"))
         return self._at_points(states, verdicts)
 

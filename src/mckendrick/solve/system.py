@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import McKendrickError, ModelError, SolverError
+from ..errors import McKendrickError, McKendrickWarning, ModelError, SolverError
 from ..kernels import Status, compiled, poll
 from ..model.expression import ZERO, Node, evaluate, node
 from ..model.piecewise import Piecewise
@@ -17,6 +18,11 @@ from .batch import Batch
 
 # Tolerances of the walk on the profiles. The integrals converge at twice the order, and are far better.
 PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-4, 1e-2
+# The columns of a walk's outcome: a `Status`; the relative error, in 1e-12, from ages at which a rate is infinite; the
+# panels taken and those tried; the first flow whose rate is negative, or -1; 16 log2 of the last age that is felt.
+STATUS, BLUR, PANELS, ATTEMPTS, NEGATIVE, REACH = range(6)
+PROMISED = 1e-8  # the relative error of R0 and of steady states
+BLURRED = 1e-6  # a result that an infinite rate spoils by more is refused, and by less draws a warning
 _NO_RECORD = np.empty((0, 0, 0))
 _NO_SHIFTS = np.empty(0, complex)
 _WALK_FAILURES = {
@@ -86,11 +92,13 @@ class System:
         records: list[Array] | None = None,
         lean: bool = False,
         until: list[Array] | None = None,
+        guides: Array | None = None,
     ) -> Walked:
         """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
 
         `strict` holds the responses to the tolerance too. A `lean` walk gives 0 for the integrals that `part` does not
-        need. `until` cuts each clock short. Points at which the walk fails get NaN.
+        need. `until` cuts each clock short. `guides` propose the panels, and are overwritten with better ones.
+        Points at which the walk fails get NaN.
         """
         plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
         kernels = self._kernels.get((part, parts, strict, lean))
@@ -114,12 +122,17 @@ class System:
                 integrals,
                 responses,
                 records[i] if records else _NO_RECORD,
+                None if guides is None else guides[:, i],
             )
             outcomes.append(outcome)
         for outcome in outcomes:
-            if np.count_nonzero(outcome[:, 0]):
-                integrals[outcome[:, 0] != 0] = responses[outcome[:, 0] != 0] = np.nan
+            if np.count_nonzero(outcome[:, STATUS]):
+                integrals[outcome[:, STATUS] != 0] = responses[outcome[:, STATUS] != 0] = np.nan
         return Walked(integrals, responses.view(complex) if parts == 2 else responses if parts else None, outcomes)
+
+    def blank_guides(self, count: int) -> Array:
+        """Guides for `count` states that propose nothing yet."""
+        return np.zeros((count, len(self.walks), compiled.GUIDE_LENGTH))
 
     def close(self, rows: Array, v: Array, gain: float | Array, walked: Walked) -> Evaluation:
         """The equations, given the walk."""
@@ -141,8 +154,9 @@ class System:
         part: Part | None = None,
         gain: float | Array = 1.0,
         lean: bool = False,
+        guides: Array | None = None,
     ) -> Evaluation:
-        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean))
+        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean, guides=guides))
 
     def characteristic(self, rows: Array, v: Array, part: Part, shifts: Array | None, tolerance: float) -> Array:
         """The Jacobian of `part`, with the densities responding at the frequencies `shifts` (default: 0)."""
@@ -152,18 +166,17 @@ class System:
     def state_with(self, rows: Array, totals: Array, integrals: Array, gain: float = 1.0) -> Array:
         """The unknowns that have these totals and the drives that follow from them."""
         v = np.concatenate([totals, np.zeros((len(rows), self.plan.size - self.plan.totals))], axis=1)
-        v[:, self.plan.totals :] = self.close(rows, v, gain, Walked(integrals, None, [])).residual[
-            :, self.plan.totals :
-        ]
+        implied = self.close(rows, v, gain, Walked(integrals, None, [])).residual
+        v[:, self.plan.totals :] = implied[:, self.plan.totals :]
         return v
 
     def fault(self, evaluation: Evaluation, index: int) -> McKendrickError | None:
         """Why a point's walk failed, or which of its rates is negative."""
         for walk, outcome in zip(self.walks, evaluation.walked.outcomes, strict=True):
-            if outcome[index, 2] >= 0:
-                return ModelError(f"{walk.links[outcome[index, 2]]}: the rate is negative at some age in this state")
-            if outcome[index, 0]:
-                return SolverError(_WALK_FAILURES[Status(outcome[index, 0])])
+            if (flow := outcome[index, NEGATIVE]) >= 0:
+                return ModelError(f"{walk.links[flow]}: the rate is negative at some age in this state")
+            if status := outcome[index, STATUS]:
+                return SolverError(_WALK_FAILURES[Status(status)])
         for link, rate in zip(self.plan.form.scalar_rates, evaluation.values[index, self.plan.rates], strict=True):
             if not rate >= 0:
                 return ModelError(f"{self.batch.equations.links[link].label}: the rate is {rate:.4g} in this state")
@@ -173,12 +186,25 @@ class System:
         """Which points have a `fault`."""
         wrong = np.asarray(~(evaluation.values[:, self.plan.rates] >= 0).all(axis=1))
         for outcome in evaluation.walked.outcomes:
-            wrong |= (outcome[:, 0] != 0) | (outcome[:, 2] >= 0)
+            wrong |= (outcome[:, STATUS] != 0) | (outcome[:, NEGATIVE] >= 0)
         return wrong
 
     def report(self, rows: Array, evaluation: Evaluation) -> None:
         for index in np.flatnonzero(self.faulty(evaluation)).tolist():
             self.batch.fail([rows[index]], self.fault(evaluation, index) or SolverError("no value"))
+        self.report_blur(rows, evaluation.walked.outcomes)
+
+    def report_blur(self, rows: Array, outcomes: list[Array]) -> None:
+        """Say where an age at which a rate is infinite could not be approached closely enough."""
+        for clock, outcome in zip(self.plan.form.clocks, outcomes, strict=True):
+            if not np.count_nonzero(outcome[:, BLUR]):
+                continue
+            blur, cause = 1e-12 * outcome[:, BLUR], f"a rate or an integrand is infinite at some age {clock}"
+            advice = "Cap it with min(), or shift its pole outside the ages at which it applies."
+            self.batch.fail(rows[blur > BLURRED], SolverError(f"{cause}, too sharply to be integrated. {advice}"))
+            if (blur[self.batch.alive[rows]] > PROMISED).any():
+                text = f"{cause}, so the relative error may reach about {BLURRED:.0e}. {advice}"
+                warnings.warn(text, McKendrickWarning, stacklevel=2)
 
     def profiles(self, row: int, v: Array) -> dict[str, Piecewise]:
         """The densities of one point as functions of age, zero past the end of their clock."""
@@ -186,14 +212,14 @@ class System:
         while True:
             records = [np.empty((1, room, 2 + NODES * walk.blocks[-1])) for walk in self.walks]
             outcomes = self.walk(rows, v[None], PROFILE, records=records).outcomes
-            panels = [int(outcome[0, 1]) for outcome in outcomes]
+            panels = [int(outcome[0, PANELS]) for outcome in outcomes]
             if max(panels, default=0) <= room:
                 break
             room = max(panels)
         result = {}
         for i, (clock, count) in enumerate(zip(self.plan.form.clocks.values(), panels, strict=True)):
-            if outcomes[i][0, 0]:
-                raise SolverError(_WALK_FAILURES[Status(outcomes[i][0, 0])])
+            if status := outcomes[i][0, STATUS]:
+                raise SolverError(_WALK_FAILURES[Status(status)])
             record, breaks = records[i][0, :count], self.breaks[i][row if len(self.breaks[i]) > 1 else 0]
             edges = np.append(record[:, 0], np.nextafter(record[-1, 1], np.inf))
             for j, name in enumerate(clock.names):
