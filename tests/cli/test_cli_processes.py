@@ -4,11 +4,10 @@ import contextlib
 import os
 import signal
 import subprocess
-import sys
 
 import numpy as np
 import pytest
-from sweeps.cases import PATIENCE, environment, finished_chunks, script, sis_r0, wait_until
+from sweeps.cases import PATIENCE, environment, finished_chunks, script, sis_r0, three_ranks, wait_until
 
 import mckendrick as mk
 
@@ -32,7 +31,7 @@ def started(*command, stdout=subprocess.PIPE):
 
 
 def on_three_ranks(*arguments):
-    return started(script("mpiexec"), "-n", "3", sys.executable, "-m", "mckendrick", "sweep", "--mpi", *arguments)
+    return started(*three_ranks(), "-m", "mckendrick", "sweep", "--mpi", *arguments)
 
 
 def stop_midway(process, number):

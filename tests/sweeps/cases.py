@@ -3,16 +3,28 @@
 import multiprocessing
 import os
 import shutil
+import sys
 import sysconfig
 import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mckendrick as mk
 
 PATIENCE = 240  # seconds after which something that takes a few counts as hung
-LOOPBACK = {"HYDRA_IFACE": "lo", "UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+# Both keep the ranks on loopback. Open MPI must also be told to run as root, and with more ranks than cores.
+MPICH = {"HYDRA_IFACE": "lo", "UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+OPEN_MPI = {
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
 DASK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
@@ -107,8 +119,14 @@ def script(name):
     return shutil.which(name, path=os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]]))
 
 
+def three_ranks():
+    """The start of a command that runs Python under MPI."""
+    launcher = script("mpiexec") or pytest.skip("no MPI is installed")
+    return [launcher, "-n", "3", sys.executable]
+
+
 def environment():
     """For a process that imports this module, and whose MPI stays on loopback."""
     path = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     cached = {"PYTHONDONTWRITEBYTECODE": ""}  # or each process compiles the whole package again
-    return os.environ | LOOPBACK | cached | {"PYTHONPATH": os.pathsep.join(path)}
+    return os.environ | MPICH | OPEN_MPI | cached | {"PYTHONPATH": os.pathsep.join(path)}

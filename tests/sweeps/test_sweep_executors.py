@@ -13,7 +13,18 @@ import numpy as np
 import pytest
 import threadpoolctl
 from sweeps import children
-from sweeps.cases import DASK, PATIENCE, aged_study, bits, contents, environment, processes, script, sis, small_study
+from sweeps.cases import (
+    DASK,
+    PATIENCE,
+    aged_study,
+    bits,
+    contents,
+    environment,
+    processes,
+    sis,
+    small_study,
+    three_ranks,
+)
 
 import mckendrick as mk
 from mckendrick.cli import main
@@ -138,7 +149,7 @@ def test_a_broken_pool_is_an_error_that_keeps_the_finished_chunks(tmp_path, monk
 
 
 def test_mpi_ranks_give_the_bits_of_threads(tmp_path):
-    launcher = [script("mpiexec"), "-n", "3", sys.executable, "-m", "mpi4py.futures"]
+    launcher = [*three_ranks(), "-m", "mpi4py.futures"]
     command = [*launcher, Path(__file__).with_name("mpi_script.py"), tmp_path / "run.zarr"]
     run = subprocess.run(command, env=environment(), input="", capture_output=True, text=True, timeout=PATIENCE)
     assert (run.returncode, run.stdout) == (0, "the same bits on 2 workers\n"), run.stderr

@@ -20,7 +20,7 @@ def on_mpi(job: Job) -> None:
         world = require("mpi4py.MPI", "mpi").COMM_WORLD
     except RuntimeError as problem:  # the wheel of mpi4py looks for a library when it is imported
         cause = str(problem).splitlines()[0]
-        raise McKendrickError(f"mpi4py: {cause}. Load your cluster's MPI module, or pip install mpich") from problem
+        raise McKendrickError(f"mpi4py: {cause}. Load your cluster's MPI module, or install Open MPI") from problem
     if world.size == 1:
         say("warning: there is one MPI rank. Start several with the mpiexec or srun that mpi4py was built for.")
     if world.rank:
