@@ -1,11 +1,13 @@
 # Models without a clock: one point in each lane, each with its own time and step size.
 #
 # The explicit method is a Runge-Kutta pair with an even number of stages and two error estimates, combined as in
-# DOP853. The implicit one extrapolates the linearly implicit Euler method. Errors are relative to each component,
-# however small, because the time of the next outbreak depends on the depth of the trough.
+# DOP853. The implicit one extrapolates the linearly implicit Euler method. Rational rates have a third, in series.pxi.
+# Errors are relative to each component, however small, because the time of the next outbreak depends on the depth of
+# the trough.
 
 cdef extern from * nogil:
     int lowest_bit "__builtin_ctz"(unsigned)
+    void prefetch "__builtin_prefetch"(const void *)
 
 cdef enum:
     ODE_SETUP, ODE_RATES, ODE_JACOBIAN
@@ -15,8 +17,8 @@ cdef enum:
     COLUMNS = 6  # of the extrapolation table
     MOST_STAGES = 16
 
-cdef enum:  # methods; solve/runge_kutta.py has the same list
-    WATCHFUL, IMPLICIT, EXPLICIT  # the first is explicit, but stops if the equations are stiff
+cdef enum:  # methods; solve/ode.py has the same list
+    WATCHFUL, IMPLICIT, EXPLICIT, SERIES  # the first is explicit; it and the last stop if the equations are stiff
 
 
 cdef inline void combine(const double *weights, Py_ssize_t stages, int rows, unsigned needed, const vec *k,
@@ -36,6 +38,7 @@ cdef inline void combine(const double *weights, Py_ssize_t stages, int rows, uns
 @cython.final
 cdef class Ode(Workspace):
     cdef Runner runner
+    cdef Series series
     cdef int n, stages
     cdef int groups  # vectors that hold points
     cdef unsigned needed[MOST_STAGES]  # the earlier stages that each pair of stages, and the result, use
@@ -54,9 +57,10 @@ cdef class Ode(Workspace):
     cdef vec *latest
     cdef vec *error
 
-    def __init__(self, program, pattern, tableau, int n, poll):
-        self.runner, self.pattern, self.tableau, self.poll = Runner(program, GROUP), pattern, tableau, poll
-        self.n, self.stages = n, tableau.shape[1]
+    def __init__(self, plan, tableau, poll):
+        cdef int n = plan.totals
+        self.runner, self.pattern, self.tableau, self.poll = Runner(plan.core, GROUP), plan.pattern, tableau, poll
+        self.n, self.stages, self.series = n, tableau.shape[1], plan.series and Series(plan.series)
         for s in range(0, self.stages + 1, 2):
             rows = tableau[s : s + (2 if s < self.stages else 3), :s]
             self.needed[s // 2] = sum([1 << int(j) for j in np.flatnonzero(rows.any(axis=0))])
@@ -77,6 +81,15 @@ cdef class Ode(Workspace):
 
     cdef inline vec _scale(self, int at) noexcept nogil:
         return vreciprocal(vmax(vabs(self.y[at]), vabs(self.new[at])) + self.floor[at])
+
+    cdef inline bint _lower_floors(self) noexcept nogil:
+        """Drop the floor of each component that has risen above it. Returns whether any floor is left."""
+        cdef int i
+        cdef vec left = splat(0)
+        for i in range(self.n * GROUP):
+            self.floor[i] = if_less(self.floor[i], vabs(self.y[i]), splat(TINY), self.floor[i])
+            left = left + vless(splat(TINY), self.floor[i])
+        return vany(left)
 
     cdef void _explicit(self) noexcept nogil:
         """Stages go in pairs, and the three final sums together, so that fewer earlier stages are loaded."""
@@ -206,7 +219,7 @@ cdef class Ode(Workspace):
         cdef double value, size, span = stops[stops.shape[0] - 1] - stops[0]
         cdef Py_ssize_t point
         cdef long steps = 0
-        cdef bint checking
+        cdef bint checking, empty = True, watchful = method == WATCHFUL or method == SERIES
         cdef double *results
         cdef double *peaks
         cdef vec due[GROUP]  # the lanes that have reached a stop, or whose steps are too short
@@ -214,6 +227,8 @@ cdef class Ode(Workspace):
         self.runner.load_rows(ODE_SETUP, row_of(values, first), values.shape[1], count, SPAN)
         self.runner.run(ODE_SETUP, 1)
         memset(&seen[0, 0, 0], 0, SPAN * self.n * 2 * sizeof(double))
+        for i in range(0, min(count * self.n * out.shape[2], 4096), 8):
+            prefetch(&out[first, 0, 0] + i)
         for lane in range(SPAN):
             point, size = first + min(lane, count - 1), 0
             for i in range(self.n):
@@ -229,13 +244,18 @@ cdef class Ode(Workspace):
         fill(reached, splat(1), GROUP)
         fill(good, splat(1), GROUP)
         clear(longest, GROUP)
+        if method == SERIES:
+            self.series.runner.load_rows(SERIES_SETUP, row_of(values, first), values.shape[1], count, SPAN)
+            self.series.begin(self.t, self.y, self.floor, trial, tolerance)
         while True:
             checking = steps % 512 == 511
-            if checking and method == WATCHFUL:
+            if checking and watchful:
                 self._linearise(self.k)
+            left = splat(checking)
             for g in range(GROUP):
                 due[g] = good[g] * reached[g] + vless(trial[g], 2e-16 * vabs(self.t[g]) + 1e-60 * span)
-            for lane in range(count):
+                left = left + due[g]
+            for lane in range(count * vany(left)):
                 if not (checking or lanes(due)[lane] > 0) or stop[lane] < 0:
                     continue
                 point, ended, value = first + lane, -1, lanes(self.t)[lane]
@@ -260,7 +280,7 @@ cdef class Ode(Workspace):
                     ended = DIVERGED if isfinite(lanes(self.error)[lane]) else NOT_FINITE
                 elif steps >= most_steps[point]:
                     ended = TOO_LONG
-                elif method == WATCHFUL and stops[0] + span - value > 4000 * lanes(trial)[lane]:
+                elif watchful and stops[0] + span - value > 4000 * lanes(trial)[lane]:
                     for i in range(self.pattern.shape[0]):
                         if self.pattern[i, 0] == self.pattern[i, 1]:
                             if lanes(self.runner.output(ODE_JACOBIAN, i))[lane] * lanes(trial)[lane] < -1:
@@ -277,10 +297,20 @@ cdef class Ode(Workspace):
                 return 0
             steps += 1
             self.spend(200.0 * (self.runner.length + self.n * (10 + (method == IMPLICIT) * 0.1 * self.n * self.n)))
+            if method == SERIES:
+                self.series.expand(span, trial)
             for g in range(GROUP):
                 left, change = target[g] - self.t[g], vmin(trial[g], longest[g])
                 reached[g] = vless(left, 1.05 * change)
                 self.h[g] = vwhere(reached[g], left, vmin(change, 0.5 * left))
+            if method == SERIES:
+                for g in range(GROUP):
+                    self.series.time[g] = self.t[g] = vwhere(reached[g], target[g], self.t[g] + self.h[g])
+                self.series.step(self.h, trial, self.floor, self.y, good)
+                for g in range(GROUP):
+                    trial[g] = good[g] * trial[g]
+                empty = empty and self._lower_floors()
+                continue
             if method == IMPLICIT:
                 self._implicit()
             else:
@@ -289,13 +319,11 @@ cdef class Ode(Workspace):
                 error = self.error[g] * (1 / tolerance)
                 good[g] = vless(error, splat(1))
                 for i in range(self.n):
-                    left = vwhere(good[g], self.new[i * GROUP + g], self.y[i * GROUP + g])
-                    self.y[i * GROUP + g] = left
-                    self.floor[i * GROUP + g] = vwhere(
-                        vless(self.floor[i * GROUP + g], vabs(left)), splat(TINY), self.floor[i * GROUP + g])
+                    self.y[i * GROUP + g] = vwhere(good[g], self.new[i * GROUP + g], self.y[i * GROUP + g])
                 self.t[g] = vwhere(good[g], vwhere(reached[g], target[g], self.t[g] + self.h[g]), self.t[g])
                 change = 0.8 * vreciprocal(root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30))))
                 change = self.h[g] * vmin(vmax(change, splat(0.15)), splat(5))
                 left = vmax(change, vmin(trial[g], 2 * change))  # after a step that a stop cut short
                 trial[g] = vwhere(good[g] * vless(self.h[g], trial[g]), left, change)
                 trial[g] = vwhere(good[g] * reached[g], vmax(trial[g], splat(1e-9 * span)), trial[g])
+            empty = empty and self._lower_floors()

@@ -5,6 +5,10 @@
 #include "simd.h"
 
 #define GROUP 4 /* vectors handled together; a block is a whole number of groups */
+#define EACH_VECTOR _Pragma("GCC unroll 4") for (int v = 0; v < GROUP; v++)
+
+/* Hides how a pointer was formed. Otherwise GCC keeps a second index for each vector of a group, on the stack. */
+#define OPAQUE(pointer) ({ __auto_type opaque = pointer; __asm__("" : "+r"(opaque)); opaque; })
 
 /* One lane at a time. Neighbouring lanes often hold the same time, or are idle. */
 #define REPEATED(x) (((bits)x)[l] == ((bits)x)[l ? l - 1 : 0])

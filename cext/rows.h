@@ -9,8 +9,6 @@
 
 #include "operations.h"
 
-#define EACH_VECTOR _Pragma("GCC unroll 4") for (int v = 0; v < GROUP; v++)
-
 enum { LOSS, GAIN, EVEN_GAIN, SUM, KINDS };
 
 typedef struct {
@@ -55,8 +53,6 @@ MK_INLINE void end_division(Division division, const vec *d, vec *quotients) {
     quotients[2] = d[3] * over_right, quotients[3] = d[2] * over_right;
 }
 
-/* Hides how a pointer was formed. Otherwise GCC keeps a second index for each vector of a group, on the stack. */
-#define OPAQUE(pointer) ({ __auto_type opaque = pointer; __asm__("" : "+r"(opaque)); opaque; })
 #define EACH_TERM(count) for (int left = count; left; left--, term++)
 #define WITH_TERM const vec *table = OPAQUE(tables + term->offset), scalar = splat(term->scalar[lane])
 

@@ -24,7 +24,13 @@ typedef int64_t bits __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef uint64_t ubits __attribute__((vector_size(8 * LANES), aligned(8)));
 
 MK_INLINE vec splat(double x) { return x - (vec){0}; }
-MK_INLINE vec pick(bits mask, vec x, vec y) { return (vec)((mask & (bits)x) | (~mask & (bits)y)); }
+MK_INLINE vec pick(bits mask, vec x, vec y) {
+#if LANES == 4
+    return _mm256_blendv_pd(y, x, (vec)mask);
+#else
+    return (vec)((mask & (bits)x) | (~mask & (bits)y));
+#endif
+}
 MK_INLINE vec truth(bits mask) { return (vec)(mask & (bits)splat(1)); }
 MK_INLINE vec vwhere(vec test, vec x, vec y) {
 #if LANES == 8
@@ -56,6 +62,8 @@ MK_INLINE vec vmin(vec x, vec y) { return pick((bits)(x < y) | (bits)(x != x), x
 MK_INLINE int vany(vec x) {
 #if LANES == 8
     return _mm512_cmp_pd_mask(x, splat(0), _CMP_NEQ_UQ) != 0;
+#elif LANES == 4
+    return _mm256_movemask_pd((vec)(x != 0)) != 0;
 #else
     int found = 0;
     EACH_LANE found |= x[l] != 0;
@@ -66,6 +74,9 @@ MK_INLINE int vany(vec x) {
 MK_INLINE double vsum(vec x) {
 #if LANES == 8
     return _mm512_reduce_add_pd(x);
+#elif LANES == 4
+    const __m128d half = _mm256_castpd256_pd128(x) + _mm256_extractf128_pd(x, 1);
+    return half[0] + half[1];
 #else
     double sum = 0;
     EACH_LANE sum += x[l];

@@ -1,7 +1,7 @@
 # Vectors, work space and interruption.
 
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.math cimport INFINITY, NAN, fabs, isfinite, log
 from libc.stdint cimport intptr_t
 from libc.string cimport memcpy, memset
 

@@ -88,3 +88,21 @@ def test_a_trajectory_that_converges_too_slowly_is_refused(monkeypatch, age, pow
     monkeypatch.setattr(limits, "COHORT_STEPS", 1e8)
     with pytest.raises(mk.SolverError, match="could not reach"):
         gathered(age, power, 1e-2)
+
+
+def poured(time, power, rtol):
+    """The error, over `rtol`, in a total without a clock whose inflow has a pole in time."""
+    model = mk.Model(compartments=["N"], flows=[mk.Inflow("N", pole(time, power).replace("(a", "(t"))])
+    found = mk.simulate(model, [0, time + 1], {"N": 1}, rtol)["N"][-1]
+    return abs(found / (1 + 1 / (1 - power)) - 1) / rtol
+
+
+@pytest.mark.parametrize(("time", "power", "rtol"), [(0, 0.5, 1e-6), (2, 0.5, 1e-6), (2, 0.8, 2e-2)])
+def test_a_pole_in_time_is_followed_without_a_clock(time, power, rtol):
+    assert poured(time, power, rtol) < 1
+
+
+@pytest.mark.parametrize(("time", "power", "rtol"), [(0, 0.9, 1e-2), (2, 0.9, 1e-2), (2, 0.5, 1e-8)])
+def test_what_lies_within_rounding_of_a_pole_in_time_counts_as_error(time, power, rtol):
+    with pytest.raises(mk.SolverError, match="too sharply"):
+        poured(time, power, rtol)

@@ -15,7 +15,7 @@ from mckendrick.plan.motion import motion_plan
 from mckendrick.solve.batch import Batch
 from mckendrick.solve.extrapolation import Tableau, weights
 from mckendrick.solve.marching import Run
-from mckendrick.solve.runge_kutta import EXPLICIT, IMPLICIT
+from mckendrick.solve.ode import EXPLICIT, IMPLICIT
 from mckendrick.solve.trajectories import starting_state
 
 TIMES = np.arange(0.0, 9, 2)
@@ -75,7 +75,7 @@ def test_the_order_without_a_clock(method, steps, expected):
     def error(count):
         # A first stop far off makes the first trial step long, so that each interval takes exactly one.
         stops, out = np.append(np.linspace(0, 1.5, count + 1), 1e3), np.zeros((1, 1, count + 2))
-        compiled.Ode(plan.core, plan.pattern, tableau, 1, poll).run(
+        compiled.Ode(plan, tableau, poll).run(
             batch.values, np.ones((1, 1)), stops, np.arange(count + 2), 1.0, 1, method, np.zeros(1, "l"), out
         )
         return abs(out[0, 0, count] - math.exp(1.5**3))
@@ -98,7 +98,7 @@ def test_the_cohort_updates_for_a_century_of_sei(b, most):
 
 
 def test_the_steps_for_two_centuries_of_varicella():
-    assert mk.simulate(mk.models.varicella(), range(0, 201, 10), {"I": 1}).work < 280
+    assert mk.simulate(mk.models.varicella(), range(0, 201, 10), {"I": 1}).work < 160
 
 
 def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():

@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..errors import ModelError
 from ..kernels import compiled
 
@@ -51,13 +52,17 @@ class Piecewise:
         series = np.moveaxis(self.coefficients[piece], -1, 0)
         return chebyshev.chebval(2 * (x - low) / (high - low) - 1, series, tensor=False)
 
+    @cached_property
+    def _antiderivatives(self) -> Array:
+        return chebyshev.chebint(self.coefficients.T)
+
     def integrals(self, edges: Array) -> Array:
         """The integral between each pair of neighbouring `edges`, which are finite."""
         points = np.union1d(edges, self.edges[(self.edges > edges[0]) & (self.edges < edges[-1])])
         piece = np.searchsorted(self.edges, points[:-1], side="right") - 1
         low, width = self.edges[piece], np.diff(self.edges)[piece]
         closed = np.isfinite(width)
-        series = chebyshev.chebint(self.coefficients.T)[:, piece]
+        series = self._antiderivatives[:, piece]
         ends = chebyshev.chebval(2 * (np.stack([points[:-1], points[1:]]) - low) / width - 1, series, tensor=False)
         parts = np.where(
             closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * self.coefficients[-1, 0]

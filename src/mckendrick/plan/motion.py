@@ -23,6 +23,7 @@ from .form import GAIN, by_band, lower
 from .passes import CohortPlan
 from .program import Program, Section, eliminate, rows
 from .rows import HALF
+from .series import series_plan
 
 PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a rate, as shares of the clock
 
@@ -65,6 +66,7 @@ class MotionPlan:
             self.pattern = rows(list(self._jacobian), 2)
             rates = [Section([T, *self._y], self._changes), Section([], list(self._jacobian.values()))]
             self.core = Program([Section(form.parameters), *rates])
+            self.series = series_plan(form.parameters, self._y, self._changes)
             self.observe = Program([Section([*form.parameters, T, *self._y], self._records)])
             self.plain = [position.get(x, -1) for x in self._records]  # records that are just a component
 

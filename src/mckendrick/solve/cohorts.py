@@ -14,7 +14,7 @@ from ..model.expression import Node, T, evaluate
 from ..plan.mesh import Layout, Scheme, demands, within_limits
 from .extrapolation import Tableau, distance, levels, peaks
 from .marching import Run
-from .runge_kutta import out_of_reach
+from .ode import out_of_reach
 from .sizing import first_sizes
 
 SMOOTH = 0.3  # a pilot run has caught the dynamics if the errors of its steps add up to less than this

@@ -11,7 +11,7 @@ from .. import limits
 from ..arrays import Array, increasing, is_number
 from ..errors import ModelError, SolverError
 from ..plan.motion import MotionPlan
-from . import runge_kutta
+from . import ode
 from .batch import Batch
 from .cohorts import Controller, Recipe
 from .disease_free import complete
@@ -61,7 +61,7 @@ def follow(plan: MotionPlan, batch: Batch, start: Start, times: Array, rtol: flo
             controller.solve(batch.living(rows))
             work, recipe = work + controller.run.work, controller.recipes.get(0)
     else:
-        records, errors, work = runge_kutta.integrate(plan, batch, totals, times, rtol)
+        records, errors, work = ode.integrate(plan, batch, totals, times, rtol)
     for label, probe in zip(plan.probe_labels, records[:, plan.observed :].swapaxes(0, 1), strict=True):
         negative = probe < -max(10 * rtol, 1e-6) * np.abs(probe).max(axis=1, keepdims=True)
         for row in np.flatnonzero(negative.any(axis=1)).tolist():

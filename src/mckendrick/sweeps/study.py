@@ -112,8 +112,6 @@ class Study:
             most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model.compartments)))
             if densities := sum(map(bool, self.model._equations.clock_of.values())):  # a rough guide to the cost
                 fewest, most = max(4, 256 // densities**2), min(most, 256)
-            else:
-                fewest = 2048
         return max(1, min(fewest, most)), max(1, most)
 
     def compute(self, points: Array) -> Chunk:

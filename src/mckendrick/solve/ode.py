@@ -13,9 +13,9 @@ from ..kernels import Status, compiled, poll
 from ..plan.motion import MotionPlan
 from .batch import Batch
 
-WATCHFUL, IMPLICIT, EXPLICIT = range(3)  # as in cext/ode.pxi; the first is explicit until the equations prove stiff
+WATCHFUL, IMPLICIT, EXPLICIT, SERIES = range(4)  # as in cext/ode.pxi; the first and last give way to stiffness
 FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
-TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15}  # below these, rounding decides the steps
+TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15, SERIES: 2e-15}  # below these, rounding decides
 IMPLICIT_COST = 4  # of a step, in explicit ones
 PATIENCE = 8  # a point gets 1/64 of the limit on steps, and 8 times as many while its pace gives hope
 _FAILURES = {
@@ -43,16 +43,20 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     """
     states = np.zeros((len(batch), plan.totals, len(times)))
     error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
+    unseen = np.zeros(len(batch))
     allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
     budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
-    kernel = compiled.Ode(plan.core, plan.pattern, _tableau(), plan.totals, poll)
+    kernel = compiled.Ode(plan, _tableau(), poll)
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
     for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
         stops = _stops(plan, batch.values[rows[:1]], times)
         slots = np.full(len(stops), -1, np.intp)
         slots[np.searchsorted(stops, times)] = np.arange(len(times))
-        queue = [(rows, WATCHFUL, 0)]
+        unseen[rows] = _unseen(plan, batch.values[rows], times)
+        sharp = rows[unseen[rows] > rtol / 2]
+        batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
+        queue = [(rows, SERIES if plan.series else WATCHFUL, 0)] if (rows := batch.living(rows)).size else []
         while queue:
             rows, method, attempt = queue.pop()
             tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
@@ -67,7 +71,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             steps[rows] += outcome[:, 1]
             done, stiff = outcome[:, 0] == Status.DONE, outcome[:, 0] == Status.STIFF
             allowance[rows[stiff]] = np.minimum(figures[stiff, 1] / IMPLICIT_COST, limits.TIME_STEPS)
-            error[rows[done]] = figures[done, 1] if attempt else np.inf
+            error[rows[done]] = figures[done, 1] + unseen[rows[done]] if attempt else np.inf
             again = done & ~(error[rows] <= rtol)
             spent = again & (tolerance == TIGHTEST[method] and attempt > 1)
             unfinished = outcome[:, 0] == Status.TOO_LONG
@@ -76,14 +80,28 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             if longer.any():
                 longer &= _has_hope(plan, batch.values[rows[:1]], times, figures[:, 0], most / limits.TIME_STEPS)
                 budget[rows[longer]] = np.minimum(PATIENCE * most[longer], limits.TIME_STEPS)
-            for i in np.flatnonzero(~(done | stiff | back | longer)):
+            unfit = (spent | ~(done | stiff | unfinished)) & (method == SERIES)
+            for i in np.flatnonzero(~(done | stiff | back | longer | unfit)):
                 batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
-            batch.fail(rows[spent & ~back], lambda row: out_of_reach(rtol, error[row], "errors grow too much"))
+            batch.fail(
+                rows[spent & ~(back | unfit)], lambda row: out_of_reach(rtol, error[row], "errors grow too much")
+            )
             # An unfinished run has spoilt the solution that the next was to be compared with, so those begin anew.
             following = [(again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)]
-            following.append((longer, method, 0))
+            following += [(longer, method, 0), (unfit, WATCHFUL, 0)]
             queue += [(rows[chosen], how, number) for chosen, how, number in following if chosen.any()]
     return _records(plan, batch, states, times), error, steps
+
+
+def _unseen(plan: MotionPlan, values: Array, times: Array) -> Array | float:
+    """A few times the share of a pole's integral that lies within rounding of it, which all solutions miss alike."""
+    jumps = plan.form.time_jumps
+    if not jumps.steep or len(times) == 1:
+        return 0.0
+    known = plan.equations.known(values)
+    walls = np.append(times[0], jumps.locate(plan.equations.known(values[:1]), times[0], times[-1:])[0])
+    power = jumps.pole(known, walls)
+    return 4 * (power > 0) * (4e-15 * np.abs(times).max() / (times[-1] - times[0])) ** (1 - power)
 
 
 def _has_hope(plan: MotionPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
