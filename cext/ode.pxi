@@ -58,12 +58,17 @@ cdef class Ode(Workspace):
     cdef vec *error
 
     def __init__(self, plan, tableau, poll):
+        """Without a `tableau`, the only method is SERIES."""
         cdef int n = plan.totals
         self.runner, self.pattern, self.tableau, self.poll = Runner(plan.core, GROUP), plan.pattern, tableau, poll
-        self.n, self.stages, self.series = n, tableau.shape[1], plan.series and Series(plan.series)
-        for s in range(0, self.stages + 1, 2):
-            rows = tableau[s : s + (2 if s < self.stages else 3), :s]
-            self.needed[s // 2] = sum([1 << int(j) for j in np.flatnonzero(rows.any(axis=0))])
+        self.n = n
+        if tableau is None:
+            self.series = Series(plan.series)
+        else:
+            self.stages = tableau.shape[1]
+            for s in range(0, self.stages + 1, 2):
+                rows = tableau[s : s + (2 if s < self.stages else 3), :s]
+                self.needed[s // 2] = sum([1 << int(j) for j in np.flatnonzero(rows.any(axis=0))])
         self.y = self.vectors(GROUP * (n * (4 + max(self.stages, COLUMNS + 2)) + 6) + n)
         self.new, self.floor, self.point = self.y + GROUP * n, self.y + 2 * GROUP * n, self.y + 3 * GROUP * n
         self.t = self.point + GROUP * (n + 1)

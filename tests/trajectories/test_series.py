@@ -1,6 +1,8 @@
 """Taylor series for models without a clock: where they are used, and what they give."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -103,3 +105,12 @@ def test_a_point_has_the_same_bits_among_others():
     together = mk.sweep(model, {"k": values}, ["I"], t=TIMES, initial={"I": 1})["I"]
     alone = mk.sweep(model, {"k": values[20:21]}, ["I"], t=TIMES, initial={"I": 1})["I"]
     assert (together[20] == alone[0]).all()
+
+
+def test_the_series_spare_the_slow_import_of_scipy_integrate():
+    script = """
+import sys, mckendrick as mk
+mk.simulate(mk.models.varicella(), [0, 1], {"I": 1})
+sys.exit("scipy.integrate" in sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -46,7 +46,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     unseen = np.zeros(len(batch))
     allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
     budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
-    kernel = compiled.Ode(plan, _tableau(), poll)
+    kernel = cache(lambda series: compiled.Ode(plan, None if series else _tableau(), poll))
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
     for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
@@ -63,7 +63,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             whole = len(rows) == len(batch)
             out = states if whole else states[rows]
             most = allowance[rows] if method == IMPLICIT else budget[rows]
-            outcome, figures = kernel.run(
+            outcome, figures = kernel(method == SERIES).run(
                 batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt, method, most, out
             )
             if not whole:
