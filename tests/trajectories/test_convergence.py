@@ -111,8 +111,15 @@ def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():
     assert mk.simulate(model, range(5), {"I": 1e-3}, rtol=1e-4).work < 3e7
 
 
-def test_an_outbreak_shorter_than_a_cohort_keeps_the_promise():
-    """Its errors fall irregularly, and on level 12 one depth of the extrapolation agrees with level 8 by chance."""
-    case = random_case(46, "stiff", "two clocks")
-    loose, tight = (mk.simulate(*case, rtol=rtol) for rtol in (1e-4, 5e-6))
-    assert max(np.abs(x - tight[name]).max() / x.max() for name, x in loose.items()) < 1e-4
+@pytest.mark.parametrize(
+    ("case", "rtol"),
+    [
+        ((46, "stiff", "two clocks"), 1e-4),  # an outbreak shorter than a cohort is wide
+        ((296, "stiff", "two clocks"), 1.5e-6),  # one depth of the extrapolation agrees with the level before
+        ((388, "stiff", "one clock"), 1e-4),  # the error stays level while a jump lies just off the lattice
+        ((355, "banded", "one clock"), 1e-6),  # or two jumps share a cohort
+    ],
+)
+def test_results_that_agree_by_chance_do_not_break_the_promise(case, rtol):
+    loose, tight = (mk.simulate(*random_case(*case), rtol=x) for x in (rtol, rtol / 20))
+    assert max(np.abs(x - tight[name]).max() / x.max() for name, x in loose.items()) < rtol

@@ -10,9 +10,9 @@ DEEPEST = 6  # levels in one extrapolation
 SLOW = 0.25  # a gap over the one before
 # All three by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
 # case two results agree by chance.
-FASTEST_GAIN = {True: 50.0, False: 4.0}
+FASTEST_GAIN = {True: 50.0, False: 0.5}
 FEWEST = {True: 3, False: 4}  # levels before there is an estimate
-MARGIN = {True: 1.0, False: 3.0}  # the least estimate, in gaps
+MARGIN = {True: 3.0, False: 8.0}  # the least estimate, in gaps
 
 
 def levels(regular: bool) -> list[int]:
@@ -59,10 +59,9 @@ class Tableau:
         before = [self.row[min(depth, len(self.row) - 1)] for depth in range(len(row))] if self.row else []
         gaps = [distance(x[:, counted], y[:, counted], scale) for x, y in zip(row, before, strict=False)]
         estimates = np.full((len(row), len(result)), np.inf)
-        for depth, gap in enumerate(gaps if len(row) >= FEWEST[self.regular] else []):
+        for depth in range(len(row) if len(row) >= FEWEST[self.regular] else 0):
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
-            if not self.regular:  # among several depths, one may agree by chance
-                gap = np.max(gaps[depth : depth + 2], axis=0)
+            gap = np.max(gaps[depth : depth + 2], axis=0)  # among several depths, one may agree by chance
             with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
                 ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
             # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.
