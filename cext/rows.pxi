@@ -83,7 +83,7 @@ cdef class Rows(Workspace):
 
     cdef inline Py_ssize_t advance(self, Sweep *sweep, int cohorts, bint again, vec *integrals) noexcept nogil:
         """Returns the number of cohorts, times rows, that it updated. `again` repeats the pass with other drives."""
-        cdef int i, rows = self.count - again * self.settled, slots = self.slots.shape[0] - again * self.settled_slots
+        cdef int i, rows = self.count - again * self.settled
         if not rows:
             return 0
         sweep.count = (cohorts + QUANTUM - 1) // QUANTUM * GROUP
@@ -91,7 +91,7 @@ cdef class Rows(Workspace):
             advance_lone_row(self.stretches, sweep)
         else:
             advance_rows(self.stretches, rows, sweep)
-        for i in range(slots):
+        for i in range(self.slots.shape[0] - again * self.settled_slots):
             lanes(integrals + self.slots[i])[sweep.lane] = vsum(self.sums[i])
             self.sums[i] = splat(0)
         return rows * sweep.count * LANES
