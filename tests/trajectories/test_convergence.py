@@ -118,6 +118,7 @@ def test_a_clock_of_days_does_not_narrow_the_cohorts_of_a_clock_of_decades():
         ((296, "stiff", "two clocks"), 1.5e-6),  # one depth of the extrapolation agrees with the level before
         ((388, "stiff", "one clock"), 1e-4),  # the error stays level while a jump lies just off the lattice
         ((355, "banded", "one clock"), 1e-6),  # or two jumps share a cohort
+        ((671, "forced", "aged susceptibles"), 1e-6),  # one output time, at which three levels agree
     ],
 )
 def test_results_that_agree_by_chance_do_not_break_the_promise(case, rtol):

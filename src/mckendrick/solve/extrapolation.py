@@ -12,7 +12,7 @@ SLOW = 0.25  # a gap over the one before
 # case two results agree by chance.
 FASTEST_GAIN = {True: 50.0, False: 0.5}
 FEWEST = {True: 3, False: 4}  # levels before there is an estimate
-MARGIN = {True: 3.0, False: 8.0}  # the least estimate, in gaps
+MARGIN = {True: 3.0, False: 16.0}  # the least estimate, in gaps
 
 
 def levels(regular: bool) -> list[int]:
