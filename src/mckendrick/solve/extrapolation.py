@@ -12,7 +12,8 @@ SLOW = 0.25  # a gap over the one before
 # case two results agree by chance.
 FASTEST_GAIN = {True: 50.0, False: 0.5}
 FEWEST = {True: 3, False: 4}  # levels before there is an estimate
-MARGIN = {True: 3.0, False: 16.0}  # the least estimate, in gaps
+MARGIN = {True: 3.0, False: 8.0}  # the least estimate, in gaps
+FEW_TIMES = 4  # irregular errors agree by chance more often at fewer output times than this, after the first
 
 
 def levels(regular: bool) -> list[int]:
@@ -71,6 +72,8 @@ class Tableau:
             if self.poles.any():
                 slow = np.maximum(slow, (self.poles > 0) * 2 / (finer ** (1 - self.poles) - 1))
             estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
+        if not self.regular:
+            estimates *= max(1, FEW_TIMES / max(result.shape[2] - 1, 1))
         self.row, self.gaps = row, gaps
         self.levels.append(level)
         best = len(row) - 1 - estimates[::-1].argmin(axis=0)
