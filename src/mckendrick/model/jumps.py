@@ -9,17 +9,21 @@ import numpy as np
 from .. import limits
 from ..arrays import Array
 from ..errors import ModelError
+from .crossings import crossings, spread
 from .expression import ONE, ZERO, Node, evaluate, gradients, leaves, postorder, substitute
 from .operations import OPERATIONS
 
-SAMPLES = 4097  # to bracket the sign changes of a condition that is not linear
+COARSE = 64  # every such sample is enough for a curve without waves
+FADED = 30  # e-folds
+UNBOUNDED_PERIODS = 256  # of recurring pulses that are located on an unbounded clock
 
 
 class Jumps:
     """The special points of `roots` along the leaf `axis`.
 
     Jumps come from tables and from conditions that involve only `axis` and parameters. Landmarks are the centres of
-    bumps and ramps, such as the 30 in ``exp(-((a - 30)/0.01)**2)``, which sampling alone could step over.
+    bumps and ramps, such as the 30 in ``exp(-((a - 30)/0.01)**2)``, which sampling alone could step over. They are
+    the zeros and extrema of what a function sharpens, which may also be a wave, as in ``exp(-500*sin(pi*t)**2)``.
     """
 
     def __init__(self, roots: Sequence[Node], axis: Node) -> None:
@@ -28,12 +32,15 @@ class Jumps:
         self.linear: list[Node] = []
         self.centres: list[Node] = []
         self.curved: list[Node] = []
+        self.bent: list[Node] = []  # what is sharpened, and has neither waves nor a formula for its centre
+        self.recurring: list[tuple[Node, Node, list[Node]]] = []  # a pulse, what it sharpens, and its waves' phases
         self.parts: list[Node] = []  # the largest subexpressions that depend on the axis alone
         self.hidden = False  # whether some switch depends on more than the axis, so that it cannot be located
-        along: set[Node] = set()
+        along: dict[Node, list[Node]] = {}  # with the phases of the waves in each
         for x in postorder(roots):
             if x is axis or (x.depends == axis.depends and any(arg in along for arg in x.args)):
-                along.add(x)
+                phases = x.args if x.op in ("sin", "cos") else (y for arg in x.args for y in along.get(arg, ()))
+                along[x] = list(dict.fromkeys(phases))
             else:
                 self.parts += [arg for arg in x.args if arg in along]
             if x.op == "contact" and x.data[0] == axis.data:
@@ -47,14 +54,31 @@ class Jumps:
                 (self.linear if zero else self.curved).append(zero or switch(*x.args))
             elif switch and x.depends not in (0, 1, 2):
                 self.hidden = True
-            elif x in along and (x.op in ("tanh", "exp", "pow") or (x.op == "mul" and x.args[0] is x.args[1])):
-                zero = self._centre(x.args[0])
-                self.centres += [zero] if zero and zero is not ZERO else []
+        self._note_landmarks(along)
         self.parts = list(dict.fromkeys(self.parts + [x for x in roots if x in along]))
         self.steep = [x for x in self.parts if any(map(_may_have_pole, postorder([x])))]
-        self.slopes = [slope.get(axis, ZERO) for slope in gradients(self.curved, [axis])]
+        turning = [*self.curved, *self.bent, *(x for _, operand, phases in self.recurring for x in (operand, *phases))]
+        self.slopes = {x: slope.get(axis, ZERO) for x, slope in zip(turning, gradients(turning, [axis]), strict=True)}
         self.sources = [*self.linear, *self.curved]
-        self.moves = bool(leaves([*self.sources, *self.centres], "parameter"))
+        placed = [*self.sources, *self.centres, *self.bent, *(x for x, *_ in self.recurring)]
+        self.moves = bool(leaves(placed, "parameter"))
+
+    def _note_landmarks(self, along: dict[Node, list[Node]]) -> None:
+        """Sort what is sharpened by how its landmarks are found. In `along`, arguments come first."""
+        centred: set[Node] = set()  # the nodes that hold a landmark with a formula
+        for x in along:
+            if centred.intersection(x.args):
+                centred.add(x)
+            for operand in (y for y in _sharpened(x) if y in along):
+                if along[operand]:
+                    self.recurring.append((x, operand, along[operand]))
+                elif (zero := self._centre(operand)) is None:
+                    self.bent += [] if operand in centred else [operand]
+                elif zero is not ZERO and x.op != "div":
+                    self.centres.append(zero)
+                    centred.add(x)
+        if any(x.op == "pow" for x in along):  # a high power times an exponential can underflow at all samples
+            self.centres += filter(None, (self._zero(x.args[0] + FADED) for x in along if x.op == "exp"))
 
     def _zero(self, x: Node) -> Node | None:
         """Where `x` vanishes, if it is linear in the axis."""
@@ -79,13 +103,11 @@ class Jumps:
         """The sorted jumps strictly between `low` and `high` for each point, padded with infinity."""
         found = self._direct(known, high, self.fixed, self.linear)
         marks = self._direct(known, high, self.fixed_landmarks, self.centres) if landmarks or self.curved else found
-        for condition, slope in zip(self.curved, self.slopes, strict=True):
-            even = np.linspace(0, 1, SAMPLES)
-            far = np.append(0, np.geomspace(1e-4, 1e6, SAMPLES - 1))
-            samples = low + np.where(np.isfinite(high)[:, None], np.minimum(high - low, 1e300)[:, None] * even, far)
-            samples = np.hstack([samples, _inside(found, low, high), _inside(marks, low, high)])
-            samples = np.hstack([samples, self._crossings(slope, known, samples)])  # a narrow window has an extremum
-            found = np.hstack([found, self._crossings(condition, known, samples)])
+        if (self.bent or self.recurring) and (landmarks or self.curved):
+            marks = np.hstack([marks, self._pulses(known, low, high)])
+        for condition in self.curved:
+            samples = np.hstack([spread(low, high), _inside(found, low, high), _inside(marks, low, high)])
+            found = np.hstack([found, self._turns(condition, known, samples, exact=True)[0]])
         result = _inside(np.hstack([found, marks]) if landmarks else found, low, high)
         limits.require(result.shape[1], limits.JUMPS, f"jumps in the rates along {self.axis.data or 't'}")
         return result
@@ -103,27 +125,31 @@ class Jumps:
         shaped = {x: values.reshape(-1, *[1] * (at.ndim - 1)) for x, values in known.items()}
         return [values + np.zeros(at.shape) for values in evaluate(roots, shaped | {self.axis: at})]
 
-    def _crossings(self, x: Node, known: Mapping[Node, Array], samples: Array) -> Array:
-        samples = np.sort(samples, axis=1)
-        values = self._along([x], known, samples)[0]
-        valid = np.isfinite(samples) & ~np.isnan(values)
-        sign = np.sign(values)
-        change = (sign[:, 1:] != sign[:, :-1]) & valid[:, 1:] & valid[:, :-1]
-        first = np.argsort(~change, axis=1, kind="stable")[:, : change.sum(axis=1).max()]
-        left, right, start, real = (np.take_along_axis(y, first, 1) for y in (samples, samples[:, 1:], sign, change))
-        if first.shape[1] > SAMPLES // 4 and np.isfinite(samples[:, SAMPLES - 1]).all():
-            finer = np.hstack([samples, (samples[:, 1:] + samples[:, :-1]) / 2])
-            if SAMPLES < samples.shape[1] < 4 * first.shape[1] < 4 * limits.JUMPS:
-                return self._crossings(x, known, finer)
-        if first.shape[1] >= limits.JUMPS:
-            raise ModelError(f"a condition changes too often; the limit is {limits.JUMPS:,} times")
-        left = np.where(real, left, 0)
-        right = np.where(real & (start != 0), right, left)
-        for _ in range(60 if first.size else 0):
-            middle = (left + right) / 2
-            same = np.sign(self._along([x], known, middle)[0]) == start
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
-        return np.where(real, right, np.inf)
+    def _turns(self, x: Node, known: Mapping[Node, Array], samples: Array, exact: bool) -> tuple[Array, Array]:
+        """The zeros and the extrema of `x`. The extrema are samples too, since a narrow window has one."""
+        extrema = crossings(lambda at: self._along([self.slopes[x]], known, at)[0], samples, exact)
+        zeros = crossings(lambda at: self._along([x], known, at)[0], np.hstack([samples, extrema]), exact)
+        if zeros.shape[1] > limits.JUMPS:
+            raise ModelError(f"a condition or a pulse changes too often; the limit is {limits.JUMPS:,} times")
+        return zeros, extrema
+
+    def _pulses(self, known: Mapping[Node, Array], low: float, high: Array, periods: int | None = None) -> Array:
+        """The landmarks that have no formula. Those that recur are sought only in the first `periods`, if given."""
+        found, start = [np.empty((len(high), 0))], np.full((len(high), 1), float(low))
+        for operand in self.bent:
+            samples = spread(low, high, COARSE)
+            samples[:, 0] += 1e-9 * (samples[:, 1] - low)  # a slope may not exist at the start
+            found += self._turns(operand, known, samples, exact=False)
+        for shape, operand, phases in self.recurring:
+            with np.errstate(all="ignore"):
+                period = 2 * np.pi / np.abs(self._along([self.slopes[x] for x in phases], known, start)).min(axis=0)
+                values = self._along([shape], known, start + period * np.linspace(0, 1, 65))[0]
+                narrow = ~(np.abs(np.diff(values)).max(axis=1) < np.ptp(values, axis=1) / 4)
+            if narrow.any():
+                count = periods or np.where(np.isfinite(high), np.inf, UNBOUNDED_PERIODS)
+                samples = spread(low, np.fmin(high, low + count * period[:, 0]))
+                found += [np.where(narrow[:, None], x, np.inf) for x in self._turns(operand, known, samples, False)]
+        return np.hstack(found)
 
     def scale(self, known: Mapping[Node, Array], low: float, high: float, jumps: Array) -> Array:
         """For each point, the shortest distance over which a smooth part makes a third of its whole change."""
@@ -132,6 +158,8 @@ class Jumps:
         if not self.parts:
             return result
         marks = self._direct(known, result, self.fixed_landmarks, self.centres)
+        marks = np.hstack([marks, self._pulses(known, low, np.full(count, high), 1)])
+        parts = list(dict.fromkeys([*self.parts, *(x for x, *_ in self.recurring)]))  # a part may hide the first pulses
         walls = np.concatenate([[low], jumps, [high]])
         some = walls[:: len(walls) // 16 + 1]
         anchors = np.hstack([np.tile(some, (count, 1)), np.where((marks > low) & (marks < high), marks, low)])
@@ -142,7 +170,7 @@ class Jumps:
         piece = np.searchsorted(walls, start)
         inside = walls[piece - 1, None] + margin / 2, walls[piece, None] - margin / 2
         at = np.clip(start[..., None] + side[:, None] * steps, *inside)
-        for part, values in zip(self.parts, self._along(self.parts, known, at), strict=True):
+        for part, values in zip(parts, self._along(parts, known, at), strict=True):
             values = np.nan_to_num(values, posinf=0, neginf=0)
             size = np.abs(values).max(axis=(1, 2), keepdims=True)
             whole = np.ptp(values, axis=(1, 2), keepdims=True) + 1e-9 * size
@@ -175,6 +203,13 @@ class Jumps:
         at = walls[piece] + (walls[piece + 1] - walls[piece]) / np.pi + steps
         values = self._along([part], known, np.tile(at, (len(whole), 1)))[0]
         return np.where(np.abs(values - values[:, :1]) > whole / 3, steps, np.inf).min(axis=1)
+
+
+def _sharpened(x: Node) -> Sequence[Node]:
+    """The arguments whose gentle change can make `x` a narrow bump or a steep ramp."""
+    if x.op == "div" or (x.op == "mul" and x.args[0] is x.args[1]):
+        return x.args[1:]
+    return x.args if x.op in ("tanh", "exp", "pow") else ()
 
 
 def _may_have_pole(x: Node) -> bool:
