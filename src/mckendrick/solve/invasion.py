@@ -96,6 +96,8 @@ def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Arra
 
 def spectral_radius(matrices: Array) -> Array:
     """The Perron root. A matrix of rank one, which is the usual case, needs only its trace."""
+    infectious = np.asarray(matrices.any(axis=1))  # the row of an unknown that infects nobody changes no eigenvalue
+    matrices = np.where(infectious[:, :, None], matrices, 0)
     with np.errstate(all="ignore"):
         trace = np.trace(matrices, axis1=1, axis2=2)
         square = matrices @ matrices
