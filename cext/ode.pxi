@@ -56,6 +56,11 @@ cdef class Ode(Workspace):
     cdef vec *earliest  # rates are evaluated strictly between two stops, because they may jump there
     cdef vec *latest
     cdef vec *error
+    cdef vec *wanted  # the next output time
+    cdef const double[::1] times
+    cdef double[:, :, ::1] out
+    cdef double[:, :, ::1] seen  # [lane, component]: the peak, and the largest change of `out`
+    cdef int slot[SPAN]  # of the next output
 
     def __init__(self, plan, tableau, poll):
         """Without a `tableau`, the only method is SERIES."""
@@ -69,12 +74,12 @@ cdef class Ode(Workspace):
             for s in range(0, self.stages + 1, 2):
                 rows = tableau[s : s + (2 if s < self.stages else 3), :s]
                 self.needed[s // 2] = sum([1 << int(j) for j in np.flatnonzero(rows.any(axis=0))])
-        self.y = self.vectors(GROUP * (n * (4 + max(self.stages, COLUMNS + 2)) + 6) + n)
+        self.y = self.vectors(GROUP * (n * (4 + max(self.stages, COLUMNS + 2)) + 7) + n)
         self.new, self.floor, self.point = self.y + GROUP * n, self.y + 2 * GROUP * n, self.y + 3 * GROUP * n
         self.t = self.point + GROUP * (n + 1)
         self.h, self.earliest, self.latest = self.t + GROUP, self.t + 2 * GROUP, self.t + 3 * GROUP
-        self.error, self.column = self.t + 4 * GROUP, self.t + 5 * GROUP
-        self.k = self.column + n
+        self.error, self.wanted, self.column = self.t + 4 * GROUP, self.t + 5 * GROUP, self.t + 6 * GROUP
+        self.k, self.seen = self.column + n, np.empty((SPAN, n, 2))
         self.runner.read_from(ODE_RATES, self.point, GROUP)
 
     cdef inline void _rates(self, double fraction, vec *out) noexcept nogil:
@@ -182,37 +187,64 @@ cdef class Ode(Workspace):
             self.new[i] = self.y[i] + self.k[i]
             self.error[i % GROUP] = vmax(self.error[i % GROUP], vabs(self.k[i] - self.k[size + i]) * self._scale(i))
 
+    cdef inline void _record(self, Py_ssize_t first, int lane, const vec *state) noexcept nogil:
+        """Replace the next output of a lane."""
+        cdef Py_ssize_t i, count = self.times.shape[0], slot = self.slot[lane]
+        cdef double *results = &self.out[first + lane, 0, slot]
+        cdef double *peaks = &self.seen[lane, 0, 0]
+        cdef double value
+        for i in range(self.n):
+            value = lanes(state + i * GROUP)[lane]
+            peaks[2 * i] = max(peaks[2 * i], fabs(value))
+            peaks[2 * i + 1] = max(peaks[2 * i + 1], fabs(value - results[i * count]))
+            results[i * count] = value
+        self.slot[lane] = slot + 1
+        lanes(self.wanted)[lane] = self.times[slot + 1] if slot + 1 < count else INFINITY
+
+    cdef inline int _record_within(self, Py_ssize_t first, const vec *end) except -1 nogil:
+        """The outputs that a step by series passes on its way to `end`."""
+        cdef int g, lane
+        cdef vec passed
+        for g in range(self.groups):
+            passed = vless(self.wanted[g], end[g])
+            while vany(passed):
+                self.series.read(g, vmin(self.wanted[g], end[g]) - self.t[g], self.new)
+                for lane in range(LANES):
+                    if lanes(&passed)[lane]:
+                        self._record(first, g * LANES + lane, self.new)
+                passed = vless(self.wanted[g], end[g])
+                self.spend(100.0 * self.n)
+        return 0
+
     def run(self, const double[:, ::1] values, const double[:, ::1] start, const double[::1] stops,
-            const Py_ssize_t[::1] slots, double tolerance, int fewest, int method, const long[::1] most_steps,
+            const double[::1] times, double tolerance, int fewest, int method, const long[::1] most_steps,
             double[:, :, ::1] out):
         """Integrate each row from ``stops[0]``, with at least `fewest` steps between stops.
 
-        The state at stop i replaces ``out[point, :, slots[i]]`` unless that slot is negative. Returns each point's
-        status and step count, and its time reached and largest change of `out` relative to a component's peak. For a
-        stiff point the last is instead the number of steps that the explicit method would take.
+        The state at ``times[i]`` replaces ``out[point, :, i]``. Except for SERIES, these times must be stops. Returns
+        each point's status and step count, and its time reached and largest change of `out` relative to a component's
+        peak. For a stiff point the last is instead the number of steps that the explicit method would take.
         """
         cdef Py_ssize_t first = 0, points = values.shape[0]
         outcome, figures = np.zeros((points, 2), np.intc), np.zeros((points, 2))
         cdef int[:, ::1] status = outcome
         cdef double[:, ::1] figure = figures
-        cdef double[:, :, ::1] seen = np.empty((SPAN, self.n, 2))
+        self.times, self.out = times, out
         if method == IMPLICIT and self.matrix == NULL:
             self.matrix = self.vectors(GROUP * self.n * self.n)
         cdef unsigned mode = flush_subnormals()
         try:
             with nogil:
                 while first < points:
-                    self._integrate(values, start, first, stops, slots, tolerance, fewest, method, most_steps, out,
-                                    status, figure, seen)
+                    self._integrate(values, start, first, stops, tolerance, fewest, method, most_steps, status, figure)
                     first += SPAN
         finally:
             restore_mode(mode)
         return outcome, figures
 
     cdef int _integrate(self, const double[:, ::1] values, const double[:, ::1] start, Py_ssize_t first,
-                        const double[::1] stops, const Py_ssize_t[::1] slots, double tolerance, int fewest,
-                        int method, const long[::1] most_steps, double[:, :, ::1] out, int[:, ::1] status,
-                        double[:, ::1] figure, double[:, :, ::1] seen) except -1 nogil:
+                        const double[::1] stops, double tolerance, int fewest, int method, const long[::1] most_steps,
+                        int[:, ::1] status, double[:, ::1] figure) except -1 nogil:
         cdef int count = min(SPAN, values.shape[0] - first), running = count, lane, i, g, ended
         cdef int stop[SPAN]
         cdef vec trial[GROUP]
@@ -225,15 +257,14 @@ cdef class Ode(Workspace):
         cdef Py_ssize_t point
         cdef long steps = 0
         cdef bint checking, empty = True, watchful = method == WATCHFUL or method == SERIES
-        cdef double *results
-        cdef double *peaks
+        cdef double *seen = &self.seen[0, 0, 0]
         cdef vec due[GROUP]  # the lanes that have reached a stop, or whose steps are too short
         self.groups = (count + LANES - 1) // LANES
         self.runner.load_rows(ODE_SETUP, row_of(values, first), values.shape[1], count, SPAN)
         self.runner.run(ODE_SETUP, 1)
-        memset(&seen[0, 0, 0], 0, SPAN * self.n * 2 * sizeof(double))
-        for i in range(0, min(count * self.n * out.shape[2], 4096), 8):
-            prefetch(&out[first, 0, 0] + i)
+        memset(seen, 0, SPAN * self.n * 2 * sizeof(double))
+        for i in range(0, min(count * self.n * self.times.shape[0], 4096), 8):
+            prefetch(&self.out[first, 0, 0] + i)
         for lane in range(SPAN):
             point, size = first + min(lane, count - 1), 0
             for i in range(self.n):
@@ -241,7 +272,8 @@ cdef class Ode(Workspace):
                 size = max(size, fabs(start[point, i]))
             for i in range(self.n):  # a component that starts empty has no relative error until it fills a little
                 lanes(self.floor + i * GROUP)[lane] = TINY if start[point, i] else 1e-30 * (size if size else 1)
-            stop[lane] = 0 if lane < count else -1
+            stop[lane], self.slot[lane] = 0 if lane < count else -1, 0
+            lanes(self.wanted)[lane] = self.times[0] if lane < count else INFINITY
         fill(self.t, splat(stops[0]), GROUP)
         fill(self.earliest, splat(stops[0]), 2 * GROUP)
         fill(target, splat(stops[0]), GROUP)
@@ -265,14 +297,9 @@ cdef class Ode(Workspace):
                     continue
                 point, ended, value = first + lane, -1, lanes(self.t)[lane]
                 if lanes(good)[lane] and lanes(reached)[lane]:
-                    if slots[stop[lane]] >= 0:
-                        results, peaks = &out[point, 0, slots[stop[lane]]], &seen[lane, 0, 0]
-                        for i in range(self.n):
-                            value = lanes(self.y + i * GROUP)[lane]
-                            peaks[2 * i] = max(peaks[2 * i], fabs(value))
-                            peaks[2 * i + 1] = max(peaks[2 * i + 1], fabs(value - results[i * out.shape[2]]))
-                            results[i * out.shape[2]] = value
                     value = stops[stop[lane]]
+                    if lanes(self.wanted)[lane] == value:
+                        self._record(first, lane, self.y)
                     stop[lane] += 1
                     if stop[lane] == stops.shape[0]:
                         ended = DONE
@@ -292,8 +319,8 @@ cdef class Ode(Workspace):
                                 ended = STIFF
                 if ended >= 0:
                     status[point, 0], status[point, 1], figure[point, 0] = ended, steps, value
-                    for i in range(self.n):
-                        figure[point, 1] = max(figure[point, 1], seen[lane, i, 1] / (seen[lane, i, 0] + TINY))
+                    for i in range(lane * self.n, (lane + 1) * self.n):
+                        figure[point, 1] = max(figure[point, 1], seen[2 * i + 1] / (seen[2 * i] + TINY))
                     if ended == STIFF:
                         figure[point, 1] = span / lanes(trial)[lane]
                     stop[lane], lanes(longest)[lane] = -1, 0
@@ -310,7 +337,9 @@ cdef class Ode(Workspace):
                 self.h[g] = vwhere(reached[g], left, vmin(change, 0.5 * left))
             if method == SERIES:
                 for g in range(GROUP):
-                    self.series.time[g] = self.t[g] = vwhere(reached[g], target[g], self.t[g] + self.h[g])
+                    self.series.time[g] = vwhere(reached[g], target[g], self.t[g] + self.h[g])
+                self._record_within(first, self.series.time)
+                memcpy(self.t, self.series.time, GROUP * sizeof(vec))
                 self.series.step(self.h, trial, self.floor, self.y, good)
                 for g in range(GROUP):
                     trial[g] = good[g] * trial[g]

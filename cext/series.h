@@ -79,6 +79,17 @@ MK_INLINE void sum_series(const vec *series, int order, const vec *x, vec *value
     EACH_VECTOR values[v] = value[v], slopes[v] = slope[v];
 }
 
+/* One vector of a series at `x`. Even and odd orders are summed side by side, which halves the wait. */
+MK_INLINE vec value_of_series(const vec *series, int order, vec x) {
+    const vec *term = series + (order & ~1) * GROUP, square = x * x;
+    vec even = term[0], odd = order & 1 ? term[GROUP] : splat(0);
+    while (term > series) {
+        term -= 2 * GROUP;
+        even = even * square + term[0], odd = odd * square + term[GROUP];
+    }
+    return odd * x + even;
+}
+
 /* The binary logarithm of a positive number, too small by up to 0.09, and its inverse: the bits, read as an integer. */
 MK_INLINE vec rough_log2(vec x) { return ((vec)((ubits)x >> 32 | (ubits)splat(0x1p52)) - 0x1p52) * 0x1p-20 - 1023; }
 MK_INLINE vec rough_exp2(vec x) { return (vec)((ubits)(x * 0x1p20 + (0x1p52 + 1023 * 0x1p20)) << 32); }

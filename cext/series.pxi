@@ -19,6 +19,7 @@ cdef extern from "series.h" nogil:
         Addend *addends
     void recur(const Recurrence *, int, int, int, const vec *)
     void sum_series(const vec *, int, const vec *, vec *, vec *)
+    vec value_of_series(const vec *, int, vec)
     vec rough_log2(vec)
     vec rough_exp2(vec)
     vec rough_reciprocal(vec)
@@ -116,6 +117,13 @@ cdef class Series(Workspace):
                          (goal + 2.0 - rough_log2(last[GROUP + g])) * (1.0 / (order - 1)))
             power = vmin(self.unit[g] * rough_exp2(vmin(power, splat(6))), splat(span))
             longest[g] = if_less(last[g] + last[GROUP + g], splat(INFINITY), power, splat(0))
+
+    cdef inline void read(self, int g, vec after, vec *y) noexcept nogil:
+        """Vector `g` of the totals, some time `after` the start of the step."""
+        cdef Py_ssize_t i
+        cdef vec share = after / self.unit[g]
+        for i in range(self.totals):
+            y[i * GROUP + g] = value_of_series(self.series + i * PITCH + g, self.order, share)
 
     cdef inline void step(self, const vec *h, const vec *unit, const vec *floor, vec *y, vec *good) noexcept nogil:
         """Go on by `h`, to `self.time`. The step is `good` if the slopes agree there."""

@@ -76,7 +76,7 @@ def test_the_order_without_a_clock(method, steps, expected):
         # A first stop far off makes the first trial step long, so that each interval takes exactly one.
         stops, out = np.append(np.linspace(0, 1.5, count + 1), 1e3), np.zeros((1, 1, count + 2))
         compiled.Ode(plan, tableau, poll).run(
-            batch.values, np.ones((1, 1)), stops, np.arange(count + 2), 1.0, 1, method, np.zeros(1, "l"), out
+            batch.values, np.ones((1, 1)), stops, stops, 1.0, 1, method, np.zeros(1, "l"), out
         )
         return abs(out[0, 0, count] - math.exp(1.5**3))
 

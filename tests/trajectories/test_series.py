@@ -114,3 +114,11 @@ mk.simulate(mk.models.varicella(), [0, 1], {"I": 1})
 sys.exit("scipy.integrate" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_outputs_within_a_step_are_exact_and_cost_no_steps(methods):
+    model, times = growing(N="2*N*(1 - N/50)"), np.linspace(0, 6, 5001)
+    dense, sparse = (mk.simulate(model, t, {"N": 1}, 1e-9) for t in (times, [0, 6]))
+    assert dense["N"] == pytest.approx(50 / (1 + 49 * np.exp(-2 * times)), abs=50e-9)
+    assert dense.work == sparse.work < 100
+    assert methods == {ode.SERIES}

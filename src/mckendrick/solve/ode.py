@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -50,9 +50,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
     for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
-        stops = _stops(plan, batch.values[rows[:1]], times)
-        slots = np.full(len(stops), -1, np.intp)
-        slots[np.searchsorted(stops, times)] = np.arange(len(times))
+        stops = cache(partial(_stops, plan, batch.values[rows[:1]], times))
         unseen[rows] = _unseen(plan, batch.values[rows], times)
         sharp = rows[unseen[rows] > rtol / 2]
         batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
@@ -63,8 +61,9 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             whole = len(rows) == len(batch)
             out = states if whole else states[rows]
             most = allowance[rows] if method == IMPLICIT else budget[rows]
-            outcome, figures = kernel(method == SERIES).run(
-                batch.values[rows], start[rows], stops, slots, tolerance, 1 + attempt, method, most, out
+            series = method == SERIES
+            outcome, figures = kernel(series).run(
+                batch.values[rows], start[rows], stops(series), times, tolerance, 1 + attempt, method, most, out
             )
             if not whole:
                 states[rows] = out
@@ -80,7 +79,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
             if longer.any():
                 longer &= _has_hope(plan, batch.values[rows[:1]], times, figures[:, 0], most / limits.TIME_STEPS)
                 budget[rows[longer]] = np.minimum(PATIENCE * most[longer], limits.TIME_STEPS)
-            unfit = (spent | ~(done | stiff | unfinished)) & (method == SERIES)
+            unfit = (spent | ~(done | stiff | unfinished)) & series
             for i in np.flatnonzero(~(done | stiff | back | longer | unfit)):
                 batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
             batch.fail(
@@ -119,8 +118,12 @@ def out_of_reach(rtol: float, reached: float, reason: str) -> SolverError:
     return SolverError(f"could not reach rtol={rtol:g}: {reason}. {advice} shorten the time span.")
 
 
-def _stops(plan: MotionPlan, values: Array, times: Array) -> Array:
-    """The output times, the jumps, and enough further stops that no pulse of a forced rate is stepped over."""
+def _stops(plan: MotionPlan, values: Array, times: Array, series: bool) -> Array:
+    """The output times, the jumps, and enough further stops that no pulse of a forced rate is stepped over.
+
+    A `series` gives the outputs within a step, so it stops only at the first and the last.
+    """
+    times = np.unique(times[[0, -1]]) if series else times
     if not plan.equations.forced or len(times) == 1:
         return times
     known, jumps = plan.equations.known(values), plan.form.time_jumps
