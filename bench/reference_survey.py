@@ -116,7 +116,8 @@ class Examination:
 
     def simulate(self):
         case = self.case
-        solution = mk.simulate(self.model, case.t, case.initial, rtol=case.rtol)
+        model = mk.Model(**case.definition | {"ages": case.trajectory_ages})
+        solution = mk.simulate(model, case.t, case.initial, rtol=case.rtol)
         found = np.array([solution[name] for name in self.system.names])
         expected = self.system.trajectory(case.t, case.start)
         if _distance(found, expected) <= (1 - REFERENCE_SHARE) * case.rtol:
@@ -196,7 +197,8 @@ def examine(seed, only=None, seconds=0):
 def show(seed):
     case = reducible_case(seed)
     print(case.kind, mk.Model(**case.definition), sep="\n")
-    print(f"t = linspace(0, {case.t[-1]}, {len(case.t)}), rtol = {case.rtol}, initial = {case.initial}")
+    print(f"simulate: ages {case.trajectory_ages}, {len(case.t)} even times from 0 to {case.t[-1]}, rtol {case.rtol}")
+    print(f"initial: {case.initial}")
 
 
 def print_table(heading, rows, counts):

@@ -230,8 +230,10 @@ class System:
             now, y = piece.t_events[event][0], piece.y_events[event][0]
             if side is None:
                 side = event
+            elif self._drift(y, 0) > 0 > self._drift(y, 1):
+                side = None
             else:
-                side = None if self._drift(y, 0) > 0 > self._drift(y, 1) else 1 - side
+                side = 1 - side
         raise Unsure("the solution chatters about the switch")
 
     def _drift(self, y, side):

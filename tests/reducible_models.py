@@ -1,7 +1,9 @@
 """Random epidemic models whose totals obey an ODE system, each with that system as an independent reference.
 
 No rate depends on a clock, so the reduction is exact without one and on an unbounded one. On a bounded clock it is
-exact but for those who reach the end, who are fewer than `REACH_THE_END` of any cohort. Time is in years.
+exact but for those who reach the end, who are fewer than `REACH_THE_END` of any cohort. A bounded age then
+spans some 45 mean lives, so trajectories take an ordinary one instead, and stop before anyone reaches its end: that is
+exact. Time is in years.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from scipy.special import gammainccinv
 import mckendrick as mk
 
 REACH_THE_END = 1e-18  # below rounding, also where R0 = 1.0001 magnifies it
+OLDEST = 60  # at the start of a trajectory on a bounded age
 CLOCKS = ("none", "age, unbounded", "since infection, unbounded", "age, bounded", "since infection, bounded")
 RESPONSES = {
     "none": ("none",),
@@ -43,6 +46,7 @@ class Case(NamedTuple):
     definition: dict  # the arguments of Model
     clocked: list
     end: float  # of the clock
+    trajectory_ages: dict  # replaces the ages of the definition
     t: np.ndarray
     start: np.ndarray  # the totals
     initial: dict  # the same, as simulate takes it
@@ -53,7 +57,7 @@ class _Draw:
     def __init__(self, seed):
         self.random, self.parameters = np.random.default_rng(seed), {}
         self.kind = {
-            "clock": self.pick("none", "none", *CLOCKS),
+            "clock": self.pick(*["none"] * 3, *CLOCKS, *CLOCKS[1:3], CLOCKS[4]),
             "response": self.pick(*RESPONSES),
             "stages": self.pick(*["1 to 3"] * 3, "4 to 12", *STAGES),
             "parameters": self.pick(*KINDS["parameters"]),
@@ -126,7 +130,9 @@ def _response(draw, system, level, period):
         below, above = draw.pick((1, 0.2), (0.2, 1), (0, 1))
         changes = {"treatment": lambda x, side: rate * (below + (above - below) * side), "switch": level}
         return changes, None, f"{c}*where(X > {K}, {above}, {below})"
-    rises = form == "reinforcement" or (form in ("tanh", "Hill", "switched transmission") and draw.chance(0.3))
+    # Transmission that rises with prevalence gives several endemic states, most often where R0 is low.
+    rising = 0.25 if draw.kind["R0"] == "1.1 to 20" else 0.7
+    rises = form == "reinforcement" or (form in ("tanh", "Hill", "switched transmission") and draw.chance(rising))
     gain = draw.size(0.5, 6) if rises else -draw.size(0.2, 0.9)
     n = draw.size(5, 100) if form == "tanh" else draw.pick(2, 4, 8, 20, 2.5)
     response, text = {
@@ -233,12 +239,16 @@ def reducible_case(seed):
     start = system.disease_free().totals * draw.pick(1, 1, draw.size(0.5, 1))
     seeded = system.names.index(draw.pick(system.infected[0], system.infectious[0]))
     start[seeded] = min(level * draw.size(0.01, 3), 0.05 * system.size)
-    mean = 1 / system.death if draw.kind["clock"].startswith("age") else min(period, end / 100) / 2
-    initial = {
-        name: f"{x / mean!r}*exp(-a/{mean!r})" if name in clocked and x else x
-        for name, x in zip(system.names, start.tolist(), strict=True)
-    }
     generations = draw.size(2, 8) if clocked else draw.size(4, 40)
     t = np.linspace(0, float(f"{generations * (latency + period):.1g}"), draw.pick(5, 11, 41))
+    mean = 1 / system.death if draw.kind["clock"].startswith("age") else min(period, end / 100) / 2
+    ages, profile = definition["ages"], f"exp(-a/{mean!r})/{mean!r}"
+    if draw.kind["clock"] == "age, bounded":
+        ages = {"a": max(100, OLDEST + 2 * t[-1])}
+        profile += f"*(a < {OLDEST})/{-math.expm1(-OLDEST / mean)!r}"
+    initial = {
+        name: f"{x!r}*{profile}" if name in clocked and x else x
+        for name, x in zip(system.names, start.tolist(), strict=True)
+    }
     rtol = draw.pick(1e-3, 1e-4, 1e-6) if clocked else draw.pick(1e-4, 1e-6, 1e-6, 1e-8)
-    return Case(draw.kind, system, definition, clocked, end, t, start, initial, rtol)
+    return Case(draw.kind, system, definition, clocked, end, ages, t, start, initial, rtol)
