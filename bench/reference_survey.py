@@ -32,6 +32,7 @@ ROOT_TOLERANCE = 1e-6  # absolute
 REFERENCE_SHARE = 0.1  # of rtol: how far two reference trajectories may differ if they are to convict
 # A warning about something else, such as a second stable state, excuses no miss.
 OWNS_UP = re.compile(r"error|accura|switch|could not|cannot|not be|locat|search", re.IGNORECASE)
+OWNS_UP_TO_VERDICT = re.compile(r"verdict (may|is not)|not be counted|switch")  # roots not located are no excuse
 RIGHT, REFUSED, SILENT, BARE = "right", "refused", "wrong: silent", "wrong: exception"
 SLOW, UNSURE = "out of time", "reference unsure"
 OUTCOMES = (RIGHT, REFUSED, SILENT, BARE, SLOW, UNSURE)
@@ -39,6 +40,12 @@ OUTCOMES = (RIGHT, REFUSED, SILENT, BARE, SLOW, UNSURE)
 
 class Miss(Exception):
     """An answer differs from the reference."""
+
+    excuse = OWNS_UP
+
+
+class WrongVerdict(Miss):
+    excuse = OWNS_UP_TO_VERDICT
 
 
 class Undecided(Exception):
@@ -105,7 +112,7 @@ class Examination:
             raise Undecided(f"no verdict, with a root at {rightmost:.6g}")
         unstable = int((roots.real > 0).sum())
         if (found.stable, found.unstable_count) != (unstable == 0, unstable):
-            raise Miss(f"stable={found.stable} with {found.unstable_count} unstable roots for {unstable}")
+            raise WrongVerdict(f"stable={found.stable} with {found.unstable_count} unstable roots for {unstable}")
         if len(found.roots) == 0:
             if rightmost.real > line:
                 raise Miss(f"no root for {rightmost:.9g}")
@@ -172,7 +179,7 @@ def judge(question):
             return REFUSED, f"{type(reason).__name__}: {reason}"
         except Miss as miss:
             said = [str(x.message) for x in caught if issubclass(x.category, mk.McKendrickWarning)]
-            return REFUSED if any(map(OWNS_UP.search, said)) else SILENT, "; warned: ".join([str(miss), *said])
+            return REFUSED if any(map(miss.excuse.search, said)) else SILENT, "; warned: ".join([str(miss), *said])
         except Exception as reason:
             return BARE, f"{type(reason).__name__}: {reason}"
     return RIGHT, ""

@@ -104,6 +104,16 @@ def test_only_owning_up_is_a_refusal(said, factor, outcome, monkeypatch):
     assert survey.examine(PLAIN, "r0")[1]["r0"][0] == outcome
 
 
+def test_a_warning_about_distant_roots_excuses_no_wrong_verdict(monkeypatch):
+    def stability(*args, genuine=mk.stability, **keywords):
+        warnings.warn("those left of -1 could not all be located", mk.McKendrickWarning, stacklevel=1)
+        result = genuine(*args, **keywords)
+        return altered(result, stable=not result.stable)
+
+    monkeypatch.setattr(mk, "stability", stability)
+    assert {outcome for outcome, *_ in survey.examine(PLAIN, "stability")[1].values()} == {survey.SILENT}
+
+
 def test_the_reference_finds_both_states_of_a_backward_bifurcation():
     """I' = I*(0.8*(1 + 4*I)*(1 - I) - 1)."""
     system = replace(SIS, beta=0.8, response=lambda count, side: 1 + 4 * count)
