@@ -30,6 +30,7 @@ from reducible_models import KINDS, reducible_case
 STEADY_TOLERANCE = 1e-8  # relative, for R0 and each total of an equilibrium
 ROOT_TOLERANCE = 1e-6  # absolute
 REFERENCE_SHARE = 0.1  # of rtol: how far two reference trajectories may differ if they are to convict
+DEFAULT_ROOTS_EVERY = 4  # seeds; with a clock the rest ask only for the root that is compared, at a fifth of the cost
 # A warning about something else, such as a second stable state, excuses no miss.
 OWNS_UP = re.compile(r"error|accura|switch|could not|cannot|not be|locat|search", re.IGNORECASE)
 OWNS_UP_TO_VERDICT = re.compile(r"verdict (may|is not)|not be counted|switch")  # roots not located are no excuse
@@ -66,6 +67,7 @@ class Examination:
     def __init__(self, seed):
         self.case = reducible_case(seed)
         self.system, self.endemic_state = self.case.system, None
+        self.roots_asked = {"roots": 1} if self.case.clocked and seed % DEFAULT_ROOTS_EVERY else {}
 
     @cached_property
     def model(self):
@@ -107,7 +109,7 @@ class Examination:
     def _stability(self, equilibrium, state):
         roots = self.system.roots(state)
         line = self.system.comparable_from(state, self.case.clocked, self.case.end)
-        found, rightmost = mk.stability(self.model, equilibrium), roots[0]
+        found, rightmost = mk.stability(self.model, equilibrium, **self.roots_asked), roots[0]
         if found.stable is None:
             raise Undecided(f"no verdict, with a root at {rightmost:.6g}")
         unstable = int((roots.real > 0).sum())
