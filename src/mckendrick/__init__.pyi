@@ -9,7 +9,7 @@ from .analysis.lyapunov import lyapunov as lyapunov
 from .analysis.ranges import threshold as threshold
 from .analysis.report import Analysis as Analysis
 from .analysis.report import analyse as analyse
-from .analysis.sensitivity import r0_by_route as r0_by_route
+from .analysis.routes import r0_by_route as r0_by_route
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.stability import Stability as Stability
 from .analysis.stability import stability as stability

@@ -100,3 +100,60 @@ def test_a_model_without_infection_is_refused():
     model = mk.Model(compartments=["N"], flows=[mk.Outflow("N", 1)])
     with pytest.raises(mk.ModelError, match="needs infected compartments"):
         mk.r_effective(mk.simulate(model, [0, 1], {"N": 1}))
+
+
+def reinfection(clock="", again="4*I", ages=None):
+    force = ("10*I", again) if not clock else ("10*integral(I)", again.replace("I", "integral(I)"))
+    return mk.Model(
+        ages=ages,
+        compartments=[name + clock for name in "SLI"],
+        infected=["L", "I"],
+        flows=[
+            mk.Inflow("S", 0.016),
+            mk.Infection("S", "L", force[0]),
+            mk.Infection("L", "I", force[1]),
+            mk.Transition("L", "I", 0.005),
+            mk.Transition("I", "S", 2),
+            *(mk.Outflow(name, 0.016) for name in "SLI"),
+        ],
+    )
+
+
+@pytest.mark.parametrize("again", ["4*I", "4*I/(1 + I)", "4*I + 0.002"])
+@pytest.mark.parametrize(("clock", "ages"), [("", None), ("(a)", {"a": 90})])
+def test_with_reinfection_it_is_r0_without_disease_and_one_in_an_endemic_state(again, clock, ages):
+    model = reinfection(clock, again, ages)
+    assert mk.r_effective(mk.disease_free(model)) == pytest.approx(mk.r0(model), rel=1e-8)
+    assert mk.r_effective(mk.endemic(model)) == pytest.approx(1, rel=1e-7)
+
+
+@pytest.mark.parametrize(("clock", "ages"), [("", None), ("(a)", {"a": np.inf})])
+def test_a_reinfection_is_a_new_case_and_ends_the_one_before(clock, ages):
+    shape = "*0.016*exp(-0.016*a)" * bool(clock)
+    start = {"S": f"0.6{shape}", "L": f"0.3{shape}", "I": f"0.1{shape}"}
+    sol = mk.simulate(reinfection(clock, ages=ages), [0, 0.5, 2], start, 1e-5)
+    expected = (10 * sol["S"] * 0.005 / (0.021 + 4 * sol["I"]) + 4 * sol["L"]) / 2.016
+    assert mk.r_effective(sol) == pytest.approx(expected, rel=3e-5)
+
+
+def test_reinfection_may_restart_the_clock_of_infection():
+    model = mk.Model(
+        ages={"x": 40, "y": 3},
+        compartments=["S", "L(x)", "I(y)"],
+        infected=["L", "I"],
+        flows=[
+            mk.Inflow("S", 0.05),
+            mk.Outflow("S", 0.05),
+            mk.Infection("S", "L", "9*integral(y*I)"),
+            mk.Infection("L", "I", "(1 - exp(-x))*integral(y*I)"),
+            mk.Transition("L", "I", "0.2*exp(-x/3)"),
+            mk.Transition("I", "S", 1),
+        ],
+    )
+    assert mk.r_effective(mk.endemic(model)) == pytest.approx(1, rel=1e-7)
+
+
+def test_it_is_zero_when_everybody_is_infected():
+    flows = [mk.Infection("S", "I", "3*I"), mk.Outflow("I", 1)]
+    sol = mk.simulate(mk.Model(compartments=["S", "I"], infected=["I"], flows=flows), [0, 1], {"S": 0, "I": 1})
+    assert mk.r_effective(sol).tolist() == [0, 0]

@@ -59,3 +59,61 @@ def test_a_forced_model_is_followed_for_the_time_given():
 def test_the_seed_fixes_the_starts():
     first, again, other = (mk.analyse(mk.models.seis(), starts=2, seed=seed).trials for seed in (1, 1, 2))
     assert first == again != other
+
+
+def closed(compartments, *flows, ages=None, **parameters):
+    infected = [name[0] for name in compartments if name[0] in "EI"]
+    return mk.Model(ages, compartments, infected, parameters, flows)
+
+
+def closed_sir(beta=0.3, *more, **parameters):
+    flows = [mk.Infection("S", "I", f"{beta}*I/(S + I + R)"), mk.Transition("I", "R", 0.1), *more]
+    return closed(list("SIR"), *flows, **parameters)
+
+
+OUTBREAKS = {
+    "SIR": closed_sir(),
+    "near the threshold": closed_sir(0.101),
+    "a very fast rise": closed_sir(30),
+    "waning at the rate 0": closed_sir(0.3, mk.Transition("R", "S", "omega"), omega=0),
+    "SEIR": closed(
+        list("SEIR"), mk.Infection("S", "E", "3e-7*I"), mk.Transition("E", "I", 0.2), mk.Transition("I", "R", 0.1)
+    ),
+    "a clock of infection": closed(
+        ["S", "I(x)", "R"],
+        mk.Infection("S", "I", "3e-7*integral(I)"),
+        mk.Transition("I", "R", "0.02*x"),
+        ages={"x": 60},
+    ),
+    "nobody leaves the clock": closed(
+        ["S", "I(x)"], mk.Infection("S", "I", "2.5e-6*integral(x*exp(-x)*I)"), ages={"x": float("inf")}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OUTBREAKS)
+def test_an_outbreak_in_a_closed_population_dies_out(name):
+    report = mk.analyse(OUTBREAKS[name], {"S": 1e6}, starts=3)
+    assert (report.fates, report.persists) == ({"dies out": 3}, False)
+    assert "persists from" not in str(report)
+
+
+@pytest.mark.parametrize("horizon", [0.01, 30])
+def test_an_outbreak_that_outlasts_the_given_horizon_is_not_said_to_persist(horizon):
+    report = mk.analyse(closed_sir(), {"S": 1e6}, starts=3, horizon=horizon)
+    assert (report.fates, report.persists, report.horizon) == ({"undecided": 3}, None, horizon)
+    assert "persists from" not in str(report)
+
+
+def test_an_infection_without_recovery_persists_in_a_closed_population():
+    assert mk.analyse(closed(["S", "I"], mk.Infection("S", "I", "I")), {"S": 1}, starts=2).persists
+
+
+def test_a_campaign_that_ends_does_not_burn_an_infection_out():
+    flows = [mk.Infection("S", "I", "3*I"), mk.Transition("I", "S", 1), mk.Transition("S", "V", "0.1*(t < 1)")]
+    assert mk.analyse(closed(list("SIV"), *flows), {"S": 1}, starts=2, horizon=100).persists
+
+
+def test_a_mistake_in_at_is_reported_by_that_name_also_in_a_forced_model():
+    notes = mk.analyse(closed_sir("(0.3 + 0.1*sin(t))"), {"s": 1}, horizon=10).notes
+    assert any("at: unknown compartment 's'" in note for note in notes)

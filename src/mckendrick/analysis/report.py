@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import textwrap
 from collections import Counter
 from dataclasses import dataclass
@@ -17,8 +18,9 @@ from ..solve.equilibria import Equilibrium, equilibria, growth_rate, r0
 from ..solve.profiles import State
 from ..solve.steady import Steady
 from .stability import Stability, stability
-from .trials import Trial, horizon_for, run_trials
+from .trials import OUTBREAK, Trial, horizon_for, lasts, run_trials
 
+LONGER = (4, 16, 64, 256)  # multiples of the default horizon, for outbreaks that outlast it
 FATES = {
     "dies out": "die out",
     "settles": "settle at an equilibrium",
@@ -81,7 +83,7 @@ class Analysis:
     @property
     def persists(self) -> bool | None:
         """Whether the infection (without one, the population) lasted from every start; None if that is not known."""
-        unknown = not self.trials or "failed" in self.fates or any(trial.note == "falling" for trial in self.trials)
+        unknown = not self.trials or not all(map(lasts, self.trials))
         return False if "dies out" in self.fates else None if unknown else True
 
     def __str__(self) -> str:
@@ -108,7 +110,7 @@ class Analysis:
                 lines.append(f"  {self.fates[fate]} {words}" + (f" ({'; '.join(sorted(notes)[:3])})" if notes else ""))
         if self.bounded:
             lines.append(f"  All stay bounded: the largest population was {max(x.largest for x in self.trials):.6g}.")
-        lasting = [x for x in self.trials if x.fate in ("settles", "oscillates", "undecided") and x.note != "falling"]
+        lasting = [x for x in self.trials if lasts(x)]
         if lasting:
             subject = "infection" if self.model.infected else "population"
             lines.append(
@@ -136,8 +138,8 @@ def analyse(
     starts : int
         How many solutions to follow.
     horizon : float, optional
-        For how long. By default, many times the slowest decay that the roots show. A model that depends on time
-        needs it.
+        For how long. By default, many times the slowest decay that the roots show, and longer while an outbreak
+        with no endemic state ahead goes on. A model that depends on time needs it.
     seed : int
 
     Examples
@@ -177,6 +179,9 @@ def analyse(
     numbers = [attempt(function, at) if model.infected else None for function in (r0, growth_rate)]
     judged = [(state, attempt(stability, state)) for state in attempt(equilibria, at) or []]
     judged = [(state, result) for state, result in judged if result]
-    horizon = horizon or horizon_for(model, [result for _, result in judged])
-    trials = attempt(run_trials, at, [state for state, _ in judged], int(starts), horizon, random) or []
-    return Analysis(model, numbers[0], numbers[1], judged, float(horizon), trials, notes)
+    first = horizon or horizon_for(model, [result for _, result in judged])
+    for span in [first] if horizon else [first, *(first * factor for factor in LONGER)]:
+        trials = attempt(run_trials, at, [state for state, _ in judged], int(starts), span, copy.deepcopy(random)) or []
+        if all(trial.note != OUTBREAK for trial in trials):
+            break
+    return Analysis(model, numbers[0], numbers[1], judged, float(span), trials, notes)

@@ -5,7 +5,6 @@ They are extrapolated differences of whole solves, so a parameter may also move 
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Iterable
 
@@ -13,7 +12,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, unknown
-from ..model.expression import leaves, node, substitute
 from ..model.model import Model
 from ..solve.batch import Batch, column_of
 from ..solve.profiles import State
@@ -109,34 +107,3 @@ def sensitivity(
     if problems:
         warnings.warn(f"{output} has no derivative by {'; '.join(problems)}", McKendrickWarning, stacklevel=2)
     return result
-
-
-def r0_by_route(model: Model, at: State | None = None) -> dict[str, float]:
-    """R0 split among the infected compartments that cause new infections. The parts add up to R0.
-
-    A part is the derivative of R0 by a weight on that compartment's infectiousness. Where all new infections start
-    alike, that is the number of them that one case causes while in the compartment.
-
-    Examples
-    --------
-    >>> {name: round(part, 6) for name, part in mk.r0_by_route(mk.models.sei(max_age=100)).items()}
-    {'E': 0.28828, 'I': 3.384729}
-    """
-    batch = Batch(model)
-    batch.checked(Steady(batch, at).r0)
-    equations = copy.copy(batch.equations)
-    rates = [link.rate for link in equations.links if link.infects]
-    read = {x.data for x in leaves(rates, "total") + leaves(rates, "density")}
-    weights = {name: node("parameter", data=f"weight of {name}") for name in equations.infected if name in read}
-    weighted = {equations.scope[name]: weight * equations.scope[name] for name, weight in weights.items()}
-    equations.numbers = equations.numbers | {weight.data: weight for weight in weights.values()}
-    equations.links = tuple(
-        link._replace(rate=substitute([link.rate], weighted)[0]) if link.infects else link for link in equations.links
-    )
-    step, stencil = 1e-3, np.array([[-2, -1, 1, 2], [1, -8, 8, -1]])
-    changes = 1 + step * np.kron(np.eye(len(weights)), stencil[0][:, None])
-    moved = Batch(model, np.hstack([np.repeat(batch.values, len(changes), axis=0), changes]))
-    moved.equations = equations
-    values = moved.checked(Steady(moved, at).r0).reshape(-1, 4)
-    parts = (values - values[:, :1]) @ stencil[1] / (12 * step)
-    return dict(zip(weights, parts.tolist(), strict=True))

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
+from ..model.expression import TIME, node, total
 from ..model.model import Model
 from ..model.piecewise import Piecewise
-from ..plan.populations import populations
+from ..plan.populations import burns_out, by_open_links, populations
+from ..solve.batch import ONLY, Batch
+from ..solve.disease_free import complete
 from ..solve.equilibria import Equilibrium
-from ..solve.profiles import State, support
-from ..solve.simulation import simulate
+from ..solve.profiles import Given, State, support
+from ..solve.simulation import Solution, simulate
 from .stability import Stability
 
 RTOL = 1e-4
 OUTPUTS = 1024
 DECAYS = 14  # the horizon lets the slowest stable mode shrink by e to this power
 AT_REST = 3e-3  # the relative distance at which a solution has reached an equilibrium
+SWINGS = 4  # crossings of its mean, in the last quarter of the run, by a level that keeps coming back
+OUTBREAK = "the outbreak is not over, but no endemic state lies ahead"
 
 
 class Trial(NamedTuple):
@@ -29,6 +35,11 @@ class Trial(NamedTuple):
     highest: float
     largest: float
     note: str = ""
+
+
+def lasts(trial: Trial) -> bool:
+    """Whether a trial is evidence of persistence. One that is still changing has a note if it is not."""
+    return trial.fate in ("settles", "oscillates") or (trial.fate == "undecided" and not trial.note)
 
 
 def horizon_for(model: Model, results: list[Stability]) -> float:
@@ -57,6 +68,8 @@ def _reference(
         return {name: size if np.isfinite(size) else 0.0 for name, size in state.items()}, state._profiles
     if at is None:
         return dict.fromkeys(model._equations.clock_of, 1.0), {}
+    batch = Batch(model)
+    batch.checked(complete(batch, Given(batch.equations, at, "at")))  # so that a mistake in it is reported by its name
     sol = simulate(model, [0, 1e-9], at, RTOL)
     return {name: float(sizes[0]) for name, sizes in sol.items()}, sol._start.groups[0][1]
 
@@ -95,7 +108,36 @@ def _share_below(x: float) -> float:
     return math.erf(x) - 2 * x * math.exp(-(x**2)) / math.sqrt(math.pi)
 
 
-def _judge(model: Model, sizes: dict[str, Array], states: list[Equilibrium]) -> Trial:
+def _fades(level: Array) -> bool:
+    """Whether `level` ends negligible beside its peak, and is still falling or lost in the error."""
+    third, last = np.array_split(level[len(level) // 2 :], 2)
+    return bool(last.max() <= min(10 * RTOL * level.max(), 0.5 * third.max() + 1e-3 * RTOL * level.max()))
+
+
+def _must_end(model: Model) -> bool:
+    """Whether the flows alone show that the infection burns out. One that depends on time may stop, or go on."""
+    links = next(by_open_links(model._equations, model._values, ONLY))[1]
+    constant = [link for link in links if link.infects or not link.rate.depends & TIME]
+    return bool(model.infected) and all(burns_out(model._equations, x) for x in (links, constant))
+
+
+def _no_longer_infectious(sol: Solution) -> bool:
+    """Whether the force of infection fades, in a model whose infected never leave, as in Kermack and McKendrick's."""
+    equations = sol.model._equations
+    if set(equations.infected) <= {link.source for link in equations.links}:
+        return False
+    forces = []
+    for link in (x for x in equations.links if x.infects):
+        if link.source and (clock := equations.clock_of[link.source]):
+            people = equations.scope[link.source]
+            forces.append(node("integral", link.rate * people, data=clock) / node("integral", people, data=clock))
+        else:
+            forces.append(link.rate)
+    return bool(forces) and _fades(sol._observe((total(forces),))[0])
+
+
+def _judge(sol: Solution, states: list[Equilibrium]) -> Trial:
+    model, sizes = sol.model, dict(sol)
     sinks = {name for group in populations(model._equations) for name in group.sinks}
     names = [name for name in sizes if name not in sinks]
     people = np.sum([sizes[name] for name in names], axis=0)
@@ -118,14 +160,26 @@ def _judge(model: Model, sizes: dict[str, Array], states: list[Equilibrium]) -> 
         )
         if lives and close and np.abs(last[len(last) // 2 :] / lives - 1).max() < 0.1:
             return trial("settles", f"number {number + 1} above" if len(states) > 2 else "")
-    if last.max() <= 10 * RTOL * level.max() and last.max() <= 0.5 * third.max() + 1e-3 * RTOL * level.max():
+    if _fades(level):
         return trial("dies out")
+    if _no_longer_infectious(sol):
+        return trial("dies out", "those who were infected remain, but no longer transmit")
+    if _must_end(model):
+        return trial("undecided", OUTBREAK)  # however slowly the level changes, nothing replaces the susceptibles
     swings = np.count_nonzero(np.diff(last > last.mean()))
     if np.ptp(last) <= AT_REST * last.mean():
         return trial("settles", "" if states else "not one found above")
-    if swings >= 4 and np.ptp(last) > 0.8 * np.ptp(third):
+    if swings >= SWINGS and np.ptp(last) > 0.8 * np.ptp(third):
         return trial("oscillates")
-    return trial("undecided", "falling" if last.max() < 0.8 * third.max() and swings < 4 else "")
+    if swings < SWINGS and model.infected and states and not any(state.infected for state in states):
+        return trial("undecided", OUTBREAK)
+    return trial("undecided", "falling" if last.max() < 0.8 * third.max() and swings < SWINGS else "")
+
+
+def _cause(error: SolverError) -> str:
+    """The message without its advice on `rtol`, which is not the caller's to choose."""
+    cause, *advice = re.split(r"(?<=\.) ", str(error))
+    return " ".join([cause.replace("rtol=", "an accuracy of "), *(x for x in advice if "rtol" not in x)])
 
 
 def run_trials(
@@ -141,11 +195,9 @@ def run_trials(
     for _ in range(count):
         start = _random_start(model, sizes, extents, random)
         try:
-            sol = simulate(model, np.linspace(0, horizon, OUTPUTS + 1), start, RTOL)
+            trials.append(_judge(simulate(model, np.linspace(0, horizon, OUTPUTS + 1), start, RTOL), states))
         except SolverError as error:
             trials.append(
-                Trial("unbounded" if "blows up" in str(error) else "failed", np.nan, np.nan, np.nan, str(error))
+                Trial("unbounded" if "blows up" in str(error) else "failed", np.nan, np.nan, np.nan, _cause(error))
             )
-        else:
-            trials.append(_judge(model, dict(sol), states))
     return trials

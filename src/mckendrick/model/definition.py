@@ -8,10 +8,9 @@ import keyword
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
-
-import numpy as np
 
 from .. import limits
 from ..arrays import is_number
@@ -22,9 +21,21 @@ from .parser import RESERVED
 from .tables import Table
 
 
+def labelled(value: object, what: str) -> object:
+    """A pandas Series as a dict from its labels to its values; anything else as it is."""
+    if getattr(value, "ndim", None) != 1 or not hasattr(value, "index") or not hasattr(value, "items"):
+        return value
+    pairs = list(value.items())
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ModelError(f"{what} has {count} values for {name!r}")
+    return dict(pairs)
+
+
 def as_mapping(value: object, what: str) -> dict[str, Any]:
     if value is None:
         return {}
+    value = labelled(value, what)
     if not isinstance(value, Mapping):
         raise ModelError(f"{what} must map names to values, as a dict or a TOML table does, not be {value!r:.80}")
     return dict(value)
@@ -66,7 +77,7 @@ def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Para
         return number
     if isinstance(value, str | Table) or callable(value):
         return value
-    hint = " Give values by age as Bands(edges, values)." * isinstance(value, list | tuple | np.ndarray)
+    hint = " Give values by age as Bands(edges, values)." * (isinstance(value, list | tuple) or hasattr(value, "ndim"))
     raise ModelError(
         f"{place} must be a number, an expression, a function of age, Bands, a Schedule or a ContactMatrix, "
         f"not {type(value).__name__}.{hint}"

@@ -12,9 +12,9 @@ from ..errors import SolverError
 from ..model.piecewise import Piecewise
 from ..plan.form import lower
 from .batch import Batch
-from .disease_free import frozen_states
+from .disease_free import frozen_states, headcount
 from .equilibria import Equilibrium
-from .invasion import invade, require_infection
+from .invasion import invade, require_infection, require_r0
 from .profiles import Profiles, Start, support
 from .reports import Result, equations_of
 from .simulation import Solution
@@ -35,6 +35,7 @@ def r_effective(result: Result) -> float | Array:
     It is the spectral radius of the next-generation operator if the population and all rates stayed as they are at
     that time: R0*S/N in an SIR model, R0 in the disease-free state, and 1 in an endemic one. The exception is a force
     of infection with the infected inside a function, such as ``1 - exp(-I)``, which counts with its slope at zero.
+    A reinfection is a new case, and ends the one before it.
 
     With clocks, each time costs a few hundred characteristics, so ask for no more times than you need.
 
@@ -63,7 +64,12 @@ def r_effective(result: Result) -> float | Array:
         batch.equations = equations
         profiles = {name: densities[origin] for name, origin in aged.items() if origin in densities}
         background = next(frozen_states(batch, Start(rows, [(np.arange(len(rows)), profiles)]), time))
-        return batch.checked(invade(background).r0)
+        invasion = invade(background, required=False)
+        for row in background.rows[headcount(background.system, invasion.values) == 0].tolist():
+            batch.failures.pop(row, None)  # R0 needs somebody to infect, but along a solution all may be infected
+            batch.alive[row] = True
+        require_r0(background, invasion)
+        return batch.checked(invasion.r0)
 
     if isinstance(result, Equilibrium):
         return float(radius(totals, result._profiles if aged else {}, 0.0)[0])
@@ -110,7 +116,8 @@ def _fitted(sol: Solution, index: int, clock: str, names: list[str]) -> Profiles
     low, high, lows, pieces = edges[:-1], edges[1:], [], []
     while low.size:
         if low.size > _MOST_PIECES:
-            raise SolverError(f"the densities at t = {time:g} are too rough in age for an effective R. Loosen rtol.")
+            cause = f"the densities at t = {time:g} are too rough in age for an effective R"
+            raise SolverError(f"{cause}. Give simulate a looser rtol.")
         ages = (low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2).ravel()
         densities = sol._tracer.densities(clock, np.full(ages.size, time), ages)
         values = np.stack([densities[name].reshape(len(low), -1) for name in names], axis=1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, equal_rows, finite_array
 from ..errors import ModelError, unknown
-from ..model.definition import checked_value
+from ..model.definition import checked_value, labelled
 from ..model.equations import Equations
 from ..model.expression import AGE, Node, evaluate
 from ..model.jumps import Jumps
@@ -26,7 +26,17 @@ class HasState(Protocol):
     def _state(self) -> Mapping[str, Any]: ...
 
 
-State = Mapping[str, Any] | HasState
+State = Mapping[str, Any] | HasState  # or a pandas Series, indexed by compartment
+
+
+def entries_of(state: State, what: str) -> Mapping[str, Any]:
+    """The value that a state gives to each compartment. `what` is its name in messages."""
+    entries = state._state() if isinstance(state, HasState) else labelled(state, what)
+    if hasattr(entries, "iloc"):
+        raise ModelError(f"{what} must be one state, not a data frame. Pick one row, as with .iloc[-1].")
+    if not isinstance(entries, Mapping):
+        raise ModelError(f"{what} must map compartments to values, or be an Equilibrium, not {state!r}")
+    return entries
 
 
 @dataclass
@@ -42,11 +52,8 @@ class Given:
 
     def __init__(self, equations: Equations, state: State, what: str) -> None:
         self.equations, self.what = equations, what
-        entries = state._state() if isinstance(state, HasState) else state
-        if not isinstance(entries, Mapping):
-            raise ModelError(f"{what} must map compartments to values, or be an Equilibrium, not {state!r}")
         self.graphs: dict[str, Node] = {}
-        for name, value in entries.items():
+        for name, value in entries_of(state, what).items():
             if name not in equations.clock_of:
                 raise ModelError(f"{what}: {unknown('compartment', name, equations.clock_of)}")
             clock, place = equations.clock_of[name], f"{what} {name}"

@@ -1,7 +1,8 @@
 """Equations for a few tagged cases in the midst of an epidemic.
 
 The infected compartments hold the tagged cases. Everyone else who is infected lies in a copy of their compartment
-that no flow touches. Those still count in a denominator, and still saturate transmission or treatment.
+that stays as it is. Those still count in a denominator, and still saturate transmission or treatment. Reinfection
+is a new case of whoever causes it, and ends the case before it.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import copy
 from functools import lru_cache
 
-from ..model.equations import Equations
+from ..model.equations import Equations, Link
 from ..model.expression import ZERO, Node, node, postorder, rebuild, substitute
 
 _SUMS = ("add", "sub", "neg", "integral")
@@ -28,10 +29,21 @@ def tagged(equations: Equations) -> tuple[Equations, dict[str, str]]:
         carriers = _carriers(x, vanishing)
         args = [(caused if i in carriers else present)[arg] for i, arg in enumerate(x.args)]
         caused[x] = rebuild(x, args) if carriers else x
+    links: list[Link] = []
+    for link in equations.links:
+        if link.infects and link.source in equations.infected:
+            unprovoked = substitute([caused[link.rate]], dict.fromkeys(copies, ZERO))[0]  # needs no infector
+            links += [
+                link._replace(source=copies[equations.scope[link.source]].data, rate=caused[link.rate]),
+                link._replace(target=None, rate=present[link.rate] - unprovoked, infects=False),
+                *[link._replace(rate=unprovoked)] * (unprovoked is not ZERO),
+            ]
+        else:
+            links.append(link._replace(rate=(caused if link.infects else present)[link.rate]))
     result = copy.copy(equations)
-    result.links = tuple(x._replace(rate=(caused if x.infects else present)[x.rate]) for x in equations.links)
-    used = set(postorder(link.rate for link in result.links))
-    origins = {new.data: old.data for old, new in copies.items() if new in used}
+    result.links = tuple(links)
+    used, sources = set(postorder(link.rate for link in links)), {link.source for link in links}
+    origins = {new.data: old.data for old, new in copies.items() if new in used or new.data in sources}
     result.scope = equations.scope | {new.data: new for new in copies.values()}
     result.clock_of = equations.clock_of | {new: equations.clock_of[old] for new, old in origins.items()}
     return result, {name: origins.get(name, name) for name in result.clock_of if name not in equations.infected}

@@ -18,7 +18,7 @@ from ..errors import ModelError
 from ..model.model import Model
 from ..model.piecewise import Piecewise, fit, vectorised
 from ..model.tables import Table
-from ..solve.profiles import HasState, State
+from ..solve.profiles import HasState, State, entries_of
 from .study import Study
 
 ROUNDING = 1e-14  # relative, between numbers that the user gave
@@ -28,17 +28,15 @@ OCTAVES, STEPS = range(-10, 40), 64  # the ages at which functions are compared:
 
 def describe(study: Study) -> dict[str, Any]:
     """The attributes that define a study, besides its points and times. Nested ones are JSON text, as in netCDF."""
-    nested = {"model": study.model.to_dict(), "initial": _state(study.initial), "at": _state(study.at)}
+    nested = {"model": study.model.to_dict(), "initial": _state(study.initial, "initial"), "at": _state(study.at, "at")}
     texts = {key: json.dumps(x, default=lambda value: _plain(value, study.model)) for key, x in nested.items()}
     return {"parameters": list(study.names), "outputs": list(study.outputs), "rtol": study.rtol} | texts
 
 
-def _state(state: State | None) -> dict[str, Any] | None:
+def _state(state: State | None, what: str) -> dict[str, Any] | None:
     if isinstance(state, HasState):
         return {name: {"kind": "computed", "values": [x]} if is_number(x) else x for name, x in state._state().items()}
-    if state is not None and not isinstance(state, Mapping):
-        raise ModelError(f"a state must map compartments to values, or be an Equilibrium, not {state!r}")
-    return None if state is None else dict(state)
+    return None if state is None else dict(entries_of(state, what))
 
 
 def _plain(value: Any, model: Model) -> Any:
