@@ -17,8 +17,11 @@ cdef enum:
     COLUMNS = 6  # of the extrapolation table
     MOST_STAGES = 16
 
-cdef enum:  # methods; solve/ode.py has the same list
+cdef enum:  # methods; solve/methods.py has the same list
     WATCHFUL, IMPLICIT, EXPLICIT, SERIES  # the first is explicit; it and the last stop if the equations are stiff
+
+cdef double STIFF_STEPS = 4000  # the explicit steps still needed, above which the implicit method pays
+cdef double JUMP_MARGIN = 4e-15  # rates are evaluated this far from a stop, relative to its time; also in methods.py
 
 
 cdef inline void combine(const double *weights, Py_ssize_t stages, int rows, unsigned needed, const vec *k,
@@ -146,6 +149,15 @@ cdef class Ode(Workspace):
         memcpy(self.point + GROUP, self.y, self.n * GROUP * sizeof(vec))
         self._rates(0, rates)
         self.runner.run(ODE_JACOBIAN, 1)
+
+    cdef bint _is_stiff(self, int lane, double step) noexcept nogil:
+        """After `_linearise`: whether some component relaxes within one `step`."""
+        cdef int i
+        for i in range(self.pattern.shape[0]):
+            if self.pattern[i, 0] == self.pattern[i, 1]:
+                if lanes(self.runner.output(ODE_JACOBIAN, i))[lane] * step < -1:
+                    return True
+        return False
 
     cdef void _implicit(self) noexcept nogil:
         cdef int n = self.n, size = self.n * GROUP, row, step, i, g, e
@@ -304,7 +316,7 @@ cdef class Ode(Workspace):
                     if stop[lane] == stops.shape[0]:
                         ended = DONE
                     else:
-                        size = 4e-15 * max(fabs(value), fabs(stops[stop[lane]]))
+                        size = JUMP_MARGIN * max(fabs(value), fabs(stops[stop[lane]]))
                         lanes(target)[lane] = stops[stop[lane]]
                         lanes(self.earliest)[lane], lanes(self.latest)[lane] = value + size, stops[stop[lane]] - size
                         lanes(longest)[lane] = max((stops[stop[lane]] - value) / fewest, 4 * size)  # above rounding
@@ -312,11 +324,9 @@ cdef class Ode(Workspace):
                     ended = DIVERGED if isfinite(lanes(self.error)[lane]) else NOT_FINITE
                 elif steps >= most_steps[point]:
                     ended = TOO_LONG
-                elif watchful and stops[0] + span - value > 4000 * lanes(trial)[lane]:
-                    for i in range(self.pattern.shape[0]):
-                        if self.pattern[i, 0] == self.pattern[i, 1]:
-                            if lanes(self.runner.output(ODE_JACOBIAN, i))[lane] * lanes(trial)[lane] < -1:
-                                ended = STIFF
+                elif watchful and stops[0] + span - value > STIFF_STEPS * lanes(trial)[lane]:
+                    if self._is_stiff(lane, lanes(trial)[lane]):
+                        ended = STIFF
                 if ended >= 0:
                     status[point, 0], status[point, 1], figure[point, 0] = ended, steps, value
                     for i in range(lane * self.n, (lane + 1) * self.n):
@@ -334,7 +344,8 @@ cdef class Ode(Workspace):
             for g in range(GROUP):
                 left, change = target[g] - self.t[g], vmin(trial[g], longest[g])
                 reached[g] = vless(left, 1.05 * change)
-                self.h[g] = vwhere(reached[g], left, vmin(change, 0.5 * left))
+                # The step is rounded as the time will be, so that the steps add up to the length of a short campaign.
+                self.h[g] = vwhere(reached[g], left, (self.t[g] + vmin(change, 0.5 * left)) - self.t[g])
             if method == SERIES:
                 for g in range(GROUP):
                     self.series.time[g] = vwhere(reached[g], target[g], self.t[g] + self.h[g])

@@ -54,7 +54,7 @@ def test_closed_forms(methods, inflow, exact, rtol):
     assert methods == {ode.SERIES}
 
 
-@pytest.mark.parametrize("inflow", ["sqrt(N)", "min(N, 3)", "exp(-t)", "t", "1 + sin(t*t)", "2 + cos(N)", "t > 2"])
+@pytest.mark.parametrize("inflow", ["sqrt(N)", "tanh(N)", "exp(-t)", "t", "1 + sin(t*t)", "2 + cos(N)", "t > 2"])
 def test_other_rates_take_the_pair(methods, inflow):
     mk.simulate(growing(N=inflow), TIMES, {"N": 1})
     assert methods == {ode.WATCHFUL}

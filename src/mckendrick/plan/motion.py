@@ -20,8 +20,10 @@ from ..model.expression import (
     variable,
 )
 from .form import GAIN, by_band, lower
+from .held import has_switch
 from .passes import CohortPlan
 from .program import Program, Section, eliminate, rows
+from .regimes import SwitchedPlan
 from .rows import HALF
 from .series import series_plan
 
@@ -60,8 +62,13 @@ class MotionPlan:
         self._jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
         dynamic = set(leaves([*self._changes, *drives], "variable")) if counters else form.dynamic
         self.clocks = [CohortPlan(form, clock, dynamic) for clock in form.clocks.values()]
+        self.switched: SwitchedPlan | None = None
         if self.clocks:
             self._plan_steps(drives)
+        elif has_switch(self._changes):
+            self.switched = SwitchedPlan(
+                equations.links, form.parameters, self._y, self._changes, self._records, self.observed
+            )
         else:
             self.pattern = rows(list(self._jacobian), 2)
             rates = [Section([T, *self._y], self._changes), Section([], list(self._jacobian.values()))]

@@ -173,7 +173,7 @@ class Program:
 
     def __call__(self, *columns: Array) -> Array:
         """For a program of one section: its outputs for each row of the inputs, given side by side."""
-        return compiled.evaluate(self, np.concatenate(columns, axis=1))
+        return compiled.evaluate(self, np.ascontiguousarray(np.concatenate(columns, axis=1), float))
 
 
 _FUSED = {

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache, partial
+from itertools import count
 
 import numpy as np
 
@@ -12,27 +14,12 @@ from ..errors import SolverError
 from ..kernels import Status, compiled, poll
 from ..plan.motion import MotionPlan
 from .batch import Batch
+from .methods import EXPLICIT, IMPLICIT, JUMP_MARGIN, SERIES, TIGHTEST, WATCHFUL, failure, tableau
+from .switching import Switching
 
-WATCHFUL, IMPLICIT, EXPLICIT, SERIES = range(4)  # as in cext/ode.pxi; the first and last give way to stiffness
 FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
-TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15, SERIES: 2e-15}  # below these, rounding decides
 IMPLICIT_COST = 4  # of a step, in explicit ones
 PATIENCE = 8  # a point gets 1/64 of the limit on steps, and 8 times as many while its pace gives hope
-_FAILURES = {
-    Status.DIVERGED: "the solution blows up or changes too fast to follow near t = {:.6g}",
-    Status.NOT_FINITE: "the solution blows up, or a rate is not finite, near t = {:.6g}",
-    Status.TOO_LONG: (
-        f"at the pace that it keeps up to t = {{:.6g}}, the solution needs more than {limits.TIME_STEPS} steps. "
-        "Check the rates, or shorten the time span."
-    ),
-}
-
-
-@cache
-def _tableau() -> Array:
-    from scipy.integrate import DOP853  # slow to import
-
-    return np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1], DOP853.C])
 
 
 def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: float) -> tuple[Array, Array, Array]:
@@ -41,23 +28,21 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     Local error control does not bound the global error, so each point is solved again, more tightly and with more
     steps, until two solutions agree to `rtol`. The later one is returned.
     """
+    start, times = np.ascontiguousarray(start), np.ascontiguousarray(times)
+    if plan.switched:
+        return _integrate_switched(plan, Switching(plan.switched), batch, start, times, rtol)
     states = np.zeros((len(batch), plan.totals, len(times)))
     error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
     unseen = np.zeros(len(batch))
     allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
     budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
-    kernel = cache(lambda series: compiled.Ode(plan, None if series else _tableau(), poll))
-    living, jumps = batch.living(), plan.form.time_jumps
-    columns = batch.equations.columns([*jumps.sources, *jumps.parts])
-    for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
+    kernel = cache(lambda series: compiled.Ode(plan, None if series else tableau(), poll))
+    for rows in _with_the_same_jumps(plan, batch, times, rtol, unseen):
         stops = cache(partial(_stops, plan, batch.values[rows[:1]], times))
-        unseen[rows] = _unseen(plan, batch.values[rows], times)
-        sharp = rows[unseen[rows] > rtol / 2]
-        batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
-        queue = [(rows, SERIES if plan.series else WATCHFUL, 0)] if (rows := batch.living(rows)).size else []
+        queue = [(rows, SERIES if plan.series else WATCHFUL, 0)]
         while queue:
             rows, method, attempt = queue.pop()
-            tolerance = max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
+            tolerance = _tolerance(rtol, attempt, method)
             whole = len(rows) == len(batch)
             out = states if whole else states[rows]
             most = allowance[rows] if method == IMPLICIT else budget[rows]
@@ -81,7 +66,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
                 budget[rows[longer]] = np.minimum(PATIENCE * most[longer], limits.TIME_STEPS)
             unfit = (spent | ~(done | stiff | unfinished)) & series
             for i in np.flatnonzero(~(done | stiff | back | longer | unfit)):
-                batch.fail([rows[i]], SolverError(_FAILURES[Status(outcome[i, 0])].format(figures[i, 0])))
+                batch.fail([rows[i]], failure(Status(outcome[i, 0]), figures[i, 0]))
             batch.fail(
                 rows[spent & ~(back | unfit)], lambda row: out_of_reach(rtol, error[row], "errors grow too much")
             )
@@ -92,6 +77,56 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
     return _records(plan, batch, states, times), error, steps
 
 
+def _integrate_switched(
+    plan: MotionPlan, switching: Switching, batch: Batch, start: Array, times: Array, rtol: float
+) -> tuple[Array, Array, Array]:
+    """As `integrate`, for a model with switches in the state."""
+    records = np.zeros((len(batch), plan.records, len(times)))
+    error, steps, unseen = np.full(len(batch), np.inf), np.zeros(len(batch), int), np.zeros(len(batch))
+
+    def solve(row: int, stops: Array) -> Array:
+        earlier = None
+        for attempt in count():
+            tolerance = _tolerance(rtol, attempt, WATCHFUL)
+            result = switching.run(batch.values[row], start[row], stops, times, tolerance, 1 + attempt)
+            steps[row] += result.steps
+            if earlier is not None:
+                gaps, peaks = np.abs(result.states - earlier).max(axis=0), np.abs(result.states).max(axis=0)
+                error[row] = (gaps[gaps != 0] / peaks[gaps != 0]).max(initial=0) + unseen[row]
+            if error[row] <= rtol:
+                break
+            if tolerance == TIGHTEST[WATCHFUL] and attempt > 1:
+                raise out_of_reach(rtol, error[row], "errors grow too much")
+            earlier = result.states
+        return result.records.T
+
+    for rows in _with_the_same_jumps(plan, batch, times, rtol, unseen):
+        stops = _stops(plan, batch.values[rows[:1]], times, series=False)
+        for row in rows.tolist():
+            try:
+                with np.errstate(all="ignore"):  # a switching function may be infinite far from its threshold
+                    records[row] = solve(row, stops)
+            except SolverError as problem:
+                batch.fail([row], problem)
+    return records, error, steps
+
+
+def _tolerance(rtol: float, attempt: int, method: int) -> float:
+    return max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
+
+
+def _with_the_same_jumps(plan: MotionPlan, batch: Batch, times: Array, rtol: float, unseen: Array) -> Iterator[Array]:
+    """Groups of living points that share their stops. Fills in `unseen`, and fails those for which it is too large."""
+    living, jumps = batch.living(), plan.form.time_jumps
+    columns = batch.equations.columns([*jumps.sources, *jumps.parts])
+    for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
+        unseen[rows] = _unseen(plan, batch.values[rows], times)
+        sharp = rows[unseen[rows] > rtol / 2]
+        batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
+        if (rows := batch.living(rows)).size:
+            yield rows
+
+
 def _unseen(plan: MotionPlan, values: Array, times: Array) -> Array | float:
     """A few times the share of a pole's integral that lies within rounding of it, which all solutions miss alike."""
     jumps = plan.form.time_jumps
@@ -100,7 +135,7 @@ def _unseen(plan: MotionPlan, values: Array, times: Array) -> Array | float:
     known = plan.equations.known(values)
     walls = np.append(times[0], jumps.locate(plan.equations.known(values[:1]), times[0], times[-1:])[0])
     power = jumps.pole(known, walls)
-    return 4 * (power > 0) * (4e-15 * np.abs(times).max() / (times[-1] - times[0])) ** (1 - power)
+    return 4 * (power > 0) * (JUMP_MARGIN * np.abs(times).max() / (times[-1] - times[0])) ** (1 - power)
 
 
 def _has_hope(plan: MotionPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
