@@ -29,6 +29,7 @@ from .model.flows import Infection as Infection
 from .model.flows import Inflow as Inflow
 from .model.flows import Outflow as Outflow
 from .model.flows import Transition as Transition
+from .model.head_counts import HeadCounts as HeadCounts
 from .model.interventions import campaign as campaign
 from .model.interventions import seasonal as seasonal
 from .model.model import Model as Model

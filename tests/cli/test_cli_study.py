@@ -126,3 +126,29 @@ def test_a_wrong_study_gets_one_message(text, cause, run, with_study):
 def test_a_wrong_simulation_gets_one_message(text, cause, run, with_study):
     with_study(text)
     assert cause in run("simulate sis.toml").error
+
+
+@pytest.mark.parametrize(
+    "people",
+    [
+        '{ kind = "population", file = "people.csv", max_age = 90 }',
+        '{ kind = "population", edges = [0, 20], values = [300, 600], max_age = 90 }',
+    ],
+)
+@pytest.mark.parametrize("state", ["{people}", '"N"'])
+def test_a_population_in_a_study_holds_head_counts(run, people, state):
+    Path("people.csv").write_text("age,n\n0-19,300\n20+,600\n")
+    study = f"[study]\nt = [0, 1]\ninitial = {{ S = {state.format(people=people)} }}\n"
+    Path("sei.toml").write_text(f'ages = {{ a = inf }}\ncompartments = ["S(a)"]\n[parameters]\nN = {people}\n{study}')
+    assert run("simulate sei.toml").table["S"].tolist() == pytest.approx([900, 900])
+
+
+def test_a_study_gives_the_horizon_that_a_forced_model_needs(run):
+    Path("seis.toml").write_text('model = "seis"\n[parameters]\ngamma = "0.3 + 0.1*sin(t)"\n[study]\nhorizon = 50\n')
+    assert "followed for 50 time units" in run("analyse seis.toml").out
+
+
+def test_advice_on_a_file_of_points_names_no_option_of_the_readers(run, with_study):
+    Path("points.csv").write_text("beta;gamma\n1,234;1\n")
+    with_study('outputs = ["r0"]\npoints = "points.csv"')
+    assert run("sweep sis.toml").error.endswith("Save the points as CSV, with commas and decimal points.\n")

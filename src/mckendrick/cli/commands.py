@@ -26,7 +26,7 @@ EXTRAS = {"plot": "matplotlib", "files": "openpyxl", "store": "zarr", "mpi": "mp
 def analyse(file: str) -> None:
     study = StudyFile(file)
     with within(file):
-        print(mk.analyse(study.model, **study.arguments("at")))
+        print(mk.analyse(study.model, **study.arguments("at", "horizon")))
 
 
 def simulate(file: str, output: str | None) -> None:

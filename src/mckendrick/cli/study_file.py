@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, is_number
-from ..errors import ModelError, check_keys, within
+from ..errors import DataError, ModelError, check_keys, within
 from ..io.model_files import data_file, read_model_file, read_value
 from ..io.sheet import Row
 from ..io.sources import read_sheet
@@ -38,6 +38,7 @@ class StudyFile:
             "initial": self._initial,
             "at": self._state,
             "rtol": lambda value: value,
+            "horizon": lambda value: value,
             "chunk_size": lambda value: value,
             "grid": lambda value: Grid(_columns(value)),
             "points": self._points,
@@ -78,7 +79,16 @@ class StudyFile:
     def _points(self, value: Any) -> Points:
         if not isinstance(value, str):
             return Points(_columns(value))
-        sheet = read_sheet(data_file(value, self._folder))
+        try:
+            return self._points_file(data_file(value, self._folder))
+        except DataError as problem:  # a study file has no place for the readers' options
+            cause, advised, _ = str(problem).partition(" Pass ")
+            raise DataError(
+                cause + " Save the points as CSV, with commas and decimal points." * bool(advised)
+            ) from None
+
+    def _points_file(self, file: Path) -> Points:
+        sheet = read_sheet(file)
         header, *rows = list(itertools.dropwhile(_is_title, sheet.rows)) or sheet.rows
         for name in header.cells:
             if not name.isidentifier() or header.cells.count(name) > 1:

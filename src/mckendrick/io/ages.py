@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..model.slips import warn
 from .cells import Band, band, is_date, quoted, readings
+from .codes import OLDEST, first_code
 from .sheet import Row, Sheet
 
 _DAY_NUMBERS = (30_000, 60_000)  # how spreadsheets store the dates from 1982 to 2064
@@ -43,13 +45,20 @@ def check_count(sheet: Sheet, count: int, most: int, what: str = "age bands") ->
 
 
 class Ages:
-    """Labels in order of age. `order` gives the position that each had before."""
+    """Labels in order of age. `order` gives the position that each had before. Unless `in_years`, any unit will do."""
 
-    def __init__(self, sheet: Sheet, labels: Sequence[Label]) -> None:
+    def __init__(self, sheet: Sheet, labels: Sequence[Label], in_years: bool = True) -> None:
         self.sheet = sheet
         self.order = sorted(range(len(labels)), key=lambda i: labels[i].band.lower)
         self.labels = [labels[i] for i in self.order]
         self.edges: Array = np.array([label.band.lower for label in self.labels])
+        if (code := first_code([label.band for label in self.labels], in_years)) is not None:
+            before, label = self.labels[code - 1 : code + 1]
+            raise sheet.error(
+                f"the age {quoted(label.text)} after {quoted(before.text)} looks like a code, such as for a total or "
+                f"an unknown age. Remove it. If it is an age, write the bands as ranges, as in 0-29 and {label.text}+.",
+                label.row,
+            )
         # Among ranges, a bare age is a single year. Otherwise it is the lower end of a band.
         self.ranges = any(x.band.ends and (x.band.lower or x.band.ends != (1,)) for x in self.labels[:-1])
         for before, after in itertools.pairwise(self.labels):
@@ -72,6 +81,12 @@ class Ages:
         if self.edges[0] != 0:
             first = self.labels[0]
             raise self.sheet.error(f"the ages start at {quoted(first.text)}, not at 0.{hint}", first.row)
+
+    def question_oldest(self, advice: str) -> None:
+        """Warn if a table that is expected in years goes on past any human life."""
+        for label in [x for x in self.labels if x.band.lower > OLDEST][-1:]:
+            cause = f"the ages go up to {quoted(label.text)}, which is no human age in years, and are taken as they are"
+            warn(str(self.sheet.error(f"{cause}. {advice}", label.row)))
 
     def check_regular(self) -> None:
         """Bare ages rise in equal steps, except that an abridged table splits the first five years."""

@@ -12,13 +12,19 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, increasing, is_number
 from ..errors import DataError, ModelError, suggestion
 from ..model.contacts import persons_in
+from ..model.head_counts import HeadCounts
+from ..model.slips import warn
 from ..model.tables import Bands
-from .cells import cell, is_datum, words
+from .ages import Ages
+from .cells import cell, is_datum, quoted, words
+from .codes import OLDEST, first_code
 from .series import Series, listing, read_series
 from .sheet import Sheet
 from .sources import Source, read_sheet
 
 _POPULATION_NAMES = ("population", "pop", "persons", "people", "count", "value", "n", "", "sexes")
+_ROUNDED = 1e-3  # relative; how far a printed total may be from the sum of its rounded parts
+_MANY_BANDS = 10  # one that holds as many people as so many others together is hardly a band
 
 
 def read_bands(
@@ -66,7 +72,7 @@ def read_bands(
         if _is_one_column(table):
             return _bare(table, edges, column=column, outside=outside, sex=sex, year=year)
         series = _pick(table, read_series(table, sex, year), column)
-        ages = series.ages()
+        ages = _without_total(series, in_years=False)
         check_edges(table, ages.edges, edges)
         lower = ages.edges.tolist()
         values = [table.number(label.row, series.column, series.title or "the value") for label in ages.labels]
@@ -89,7 +95,8 @@ def read_population(
     year: int | str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-) -> Bands:
+    max_age: float | None = None,
+) -> HeadCounts:
     """The number of people in each age band.
 
     Parameters
@@ -102,11 +109,14 @@ def read_population(
         Needed if several columns could hold the population.
     sex, year, sheet, decimal : optional
         As in `read_life_table`.
+    max_age : float, optional
+        Where the last band ends, for a model with an unbounded clock. By default its label says, or it is open.
 
     Returns
     -------
-    Bands
-        Persons in each band, not a density: ``values.sum()`` is the whole population.
+    HeadCounts
+        `Bands` of the persons in each band, not a density: ``values.sum()`` is the whole population. As `initial`
+        or `at`, each count is spread over its band.
 
     Raises
     ------
@@ -126,11 +136,39 @@ def read_population(
                 raise table.error("the only column holds the ages. The numbers of people are missing.")
         else:
             series = _pick(table, read_series(table, sex, year), column, _POPULATION_NAMES)
-            ages = series.ages()
+            ages = _without_total(series, in_years=True)
             ages.check_start()
+            ages.question_oldest("For a table in another unit, use read_bands and HeadCounts(edges, values).")
             people = Bands(ages.edges, [table.amount(x.row, series.column, "the population") for x in ages.labels])
+            _question_last(table, ages, people.values)
+            if max_age is None and ages.labels[-1].band.ends and people.edges[-1] < ages.end <= OLDEST:
+                max_age = ages.end  # a later end, as in 85-999, only says that the band is open
         lower = people.edges if edges is None else increasing(edges, "edges")
-        return Bands(lower, persons_in(people, lower))
+        return HeadCounts(lower, persons_in(people, lower), max_age)
+
+
+def _is_sum(values: Sequence[float] | Array) -> bool:
+    """Whether the last value is the total of the others."""
+    return values[-1] > 0 and math.isclose(values[-1], sum(map(float, values[:-1])), rel_tol=_ROUNDED)
+
+
+def _without_total(series: Series, in_years: bool) -> Ages:
+    """The ages of a series. A last one that looks like a code is left out if the sum confirms that it is the total."""
+    labels = series.labels()
+    ordered = sorted(labels, key=lambda label: label.band.lower)
+    if first_code([label.band for label in ordered], in_years) is not None and _is_sum(
+        [series.sheet.number(label.row, series.column, series.title or "the value") for label in ordered]
+    ):
+        labels = ordered[:-1]
+    return Ages(series.sheet, labels, in_years)
+
+
+def _question_last(table: Sheet, ages: Ages, people: Array) -> None:
+    """Warn of a total whose code could also be an age."""
+    last = ages.labels[-1]
+    if len(people) > _MANY_BANDS and not last.band.ends and _is_sum(people):
+        cause = f"age {quoted(last.text)} has as many people as all the others together. If that is the total"
+        warn(str(table.error(f"{cause}, remove the row. If not, write the age as {last.text}+.", last.row)))
 
 
 @contextmanager

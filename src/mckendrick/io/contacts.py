@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array
+from ..errors import DataError
 from ..model.contacts import ContactMatrix
 from ..model.tables import Bands
 from .ages import Ages, Label, check_count, read_label
@@ -86,14 +87,23 @@ def read_contact_matrix(
             raise table.error(f"the table gives no ages. Pass edges= with the lower ends of its {len(values)} bands.")
         matrix = ContactMatrix(values, edges)
         if population is not None:
-            people = population if isinstance(population, Bands) else read_population(population, matrix.edges)
-            matrix.check_orientation(people)
+            matrix.check_orientation(_people(population, matrix.edges))
     return matrix
+
+
+def _people(population: Bands | FilePath | ArrayLike, edges: Array) -> Bands:
+    if isinstance(population, Bands):
+        return population
+    try:
+        return read_population(population, edges)
+    except DataError as problem:  # its advice names the arguments of read_population
+        raise DataError(f"population=read_population(...) failed: {problem}") from None
 
 
 def _ages(table: Sheet, labels: Sequence[Label]) -> Ages:
     ages = Ages(table, labels)
     ages.check_start()
+    ages.question_oldest("For a matrix in another unit, use ContactMatrix(values, edges).")
     return ages
 
 

@@ -84,6 +84,7 @@ def read_life_table(
     measure = next(name for name in _MEASURES if name in found)
     ages = found[measure].ages()
     ages.check_start()
+    ages.question_oldest("For a table in another unit, use read_bands.")
     for name, other in found.items():
         if len(other.rows) > len(ages.edges):
             raise table.error(f"{measure} stops at this age, but {name} goes on; a row is missing", ages.labels[-1].row)

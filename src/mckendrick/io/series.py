@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .. import limits
-from .ages import Ages, check_count, read_label
+from .ages import Ages, Label, check_count, read_label
 from .cells import band, cell, is_datum, quoted, readings, sex_named, words, year_named
 from .sheet import Row, Sheet
 
@@ -47,9 +47,12 @@ class Series:
     column: int
     age_column: int
 
-    def ages(self) -> Ages:
+    def labels(self) -> list[Label]:
         check_count(self.sheet, len(self.rows), limits.BANDS, "rows of ages")  # before the work of reading each
-        return Ages(self.sheet, [read_label(self.sheet, row, self.age_column) for row in self.rows])
+        return [read_label(self.sheet, row, self.age_column) for row in self.rows]
+
+    def ages(self) -> Ages:
+        return Ages(self.sheet, self.labels())
 
     @property
     def is_numeric(self) -> bool:

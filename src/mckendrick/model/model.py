@@ -16,6 +16,7 @@ from . import definition, plain, printing
 from .equations import Equations
 from .flows import Flow, Parameter
 from .rates import RateCheck
+from .slips import slips_in_rates, warn
 from .tables import Table
 
 _STRUCTURES: dict[object, RateCheck] = {}  # the latest few, so that a change of numbers reuses all compiled work
@@ -42,6 +43,11 @@ class Model(CheckedKeywords):
     ------
     ModelError
         If anything in the definition is wrong. The message names the flow or parameter.
+
+    Warns
+    -----
+    McKendrickWarning
+        If a rate acts at one exact age or time, or integrates head counts as if they were a density.
 
     Examples
     --------
@@ -99,11 +105,13 @@ class Model(CheckedKeywords):
         self.__dict__.update(_rate_check=check, _equations=check.equations)
         for problem in check.problems(self._values).values():
             raise ModelError(problem)
+        for slip in slips_in_rates(check.equations):
+            warn(slip)
 
     def _structure(self, clock_of: Mapping[str, str | None]) -> RateCheck:
         values = [*self.parameters.values(), *(flow.rate for flow in self.flows)]
         shared = not any(callable(x) and not isinstance(x, Table) for x in values)  # a callable may have changed
-        shapes = tuple((name, None if is_number(x) else x) for name, x in self.parameters.items())
+        shapes = tuple((name, None if is_number(x) else (type(x), x)) for name, x in self.parameters.items())
         key = (tuple(self._given_ages.items()), self.compartments, self.infected, shapes, self.flows)
         check = _STRUCTURES.pop(key, None) if shared else None
         if check is None:

@@ -11,10 +11,12 @@ from ..errors import ModelError, check_keys, unknown, within
 from .contacts import ContactMatrix
 from .definition import as_list, as_mapping
 from .flows import KINDS, Flow, Parameter
+from .head_counts import HeadCounts
 from .tables import Bands, Schedule, Table
 
 KEYS = ("ages", "compartments", "infected", "parameters", "flows")
-TABLES: dict[str, Any] = {table.kind: table for table in (Bands, Schedule, ContactMatrix)}
+TABLES: dict[str, Any] = {table.kind: table for table in (Bands, HeadCounts, Schedule, ContactMatrix)}
+OPTIONAL = ("interpolation", "max_age")
 
 
 def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:
@@ -26,7 +28,7 @@ def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:
             raise unknown("kind", kind, kinds)
         fields = kinds[kind].fields if kinds is TABLES else [x.name for x in dataclasses.fields(kinds[kind])]
         check_keys(entries, fields)
-        if missing := [key for key in fields if key not in entries and key != "interpolation"]:
+        if missing := [key for key in fields if key not in entries and key not in OPTIONAL]:
             raise ModelError(f"{kind} needs {' and '.join(missing)}")
         if "rate" in entries:
             entries["rate"] = value_from_data(entries["rate"], "rate")

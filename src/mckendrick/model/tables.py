@@ -37,7 +37,8 @@ class Table(CheckedKeywords):
         >>> mk.Bands([0, 5], [1, 2]).to_dict()
         {'kind': 'bands', 'edges': [0.0, 5.0], 'values': [1.0, 2.0]}
         """
-        return {"kind": self.kind} | {name: np.asarray(getattr(self, name)).tolist() for name in self.fields}
+        given = (name for name in self.fields if getattr(self, name) is not None)  # TOML has no null
+        return {"kind": self.kind} | {name: np.asarray(getattr(self, name)).tolist() for name in given}
 
     @cached_property
     def _content(self) -> tuple[object, ...]:
@@ -88,7 +89,7 @@ class Bands(Table):
     """
 
     kind = "bands"
-    fields = ("edges", "values")
+    fields: ClassVar[tuple[str, ...]] = ("edges", "values")
     edges: Array
     values: Array
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -10,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, equal_rows, finite_array
-from ..errors import ModelError, unknown
+from ..errors import ModelError, unknown, within
 from ..model.definition import checked_value, labelled
 from ..model.equations import Equations
-from ..model.expression import AGE, Node, evaluate
+from ..model.expression import AGE, ZERO, Node, constant, evaluate, node, substitute
+from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.jumps import Jumps
 from ..model.piecewise import Piecewise, fit
+from ..model.slips import exact_moments, question_unreachable, warn
 from .batch import Batch
 
 Profiles = dict[str, Piecewise]
@@ -53,13 +56,37 @@ class Given:
     def __init__(self, equations: Equations, state: State, what: str) -> None:
         self.equations, self.what = equations, what
         self.graphs: dict[str, Node] = {}
+        summed = _with_sums(equations)
         for name, value in entries_of(state, what).items():
             if name not in equations.clock_of:
                 raise ModelError(f"{what}: {unknown('compartment', name, equations.clock_of)}")
             clock, place = equations.clock_of[name], f"{what} {name}"
-            self.graphs[name] = equations.expression(checked_value(value, place), clock, place)
+            if isinstance(value, HeadCounts) and not clock:
+                value = value.values.sum()
+            self.graphs[name] = (equations if clock else summed).expression(checked_value(value, place), clock, place)
             if self.graphs[name].depends & ~AGE:
                 raise ModelError(f"{place} may use only age and parameters, not time or compartments")
+            for slip in exact_moments(self.graphs[name]):
+                warn(f"{place}: {slip}")
+        if what == "initial":  # the other states are for steady questions, in which nobody is put in from outside
+            question_unreachable(equations, [name for name, graph in self.graphs.items() if graph is not ZERO])
+
+    def spread(self, name: str, values: Array) -> Node:
+        """The graph of a compartment with its head counts as densities, at one row of parameter `values`."""
+        graph, clock, place = self.graphs[name], str(self.equations.clock_of[name]), f"{self.what} {name}"
+        densities = {}
+        for table, people in head_counts_in(graph).items():
+            end = float(self.equations.end(clock, values)[0])
+            with within(place):
+                density, older = people._spread(end)
+            densities[table] = node("table", *table.args, data=density)
+            if older:
+                warn(
+                    f"{place}: {older:.6g} of the {people.values.sum():.6g} people in the table are past the end of "
+                    f"the clock {clock}, at {end:g}, and are left out. To keep them, lengthen the clock, or merge the "
+                    "oldest bands with read_population(..., edges=...)."
+                )
+        return substitute([graph], densities)[0]
 
     def totals(self, batch: Batch, default: Array) -> Array:
         """`default`, with the given totals put in."""
@@ -78,11 +105,12 @@ class Given:
         living = batch.living()
         for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
             try:
-                yield rows, {name: self._profile(name, x, batch.values[rows[:1]]) for name, x in graphs.items()}
+                yield rows, {name: self._profile(name, batch.values[rows[:1]]) for name in graphs}
             except ModelError as error:
                 batch.fail(rows, error)
 
-    def _profile(self, name: str, graph: Node, values: Array) -> Piecewise:
+    def _profile(self, name: str, values: Array) -> Piecewise:
+        graph = self.spread(name, values)
         clock, place = str(self.equations.clock_of[name]), f"{self.what} {name}"
         age, end = self.equations.scope[clock], self.equations.end(clock, values)
         if graph.op == "table":
@@ -104,6 +132,16 @@ class Given:
         if np.isinf(end[0]) and not np.isfinite(support(profile, 1e-9)):
             raise ModelError(f"{place} must fall to zero with age: on an unbounded clock its total would be infinite")
         return profile
+
+
+def _with_sums(equations: Equations) -> Equations:
+    """`equations` in which head counts stand for their sum, as they do for a compartment without a clock."""
+    sums = {x: constant(people.values.sum()) for x, people in head_counts_in(*equations.scope.values()).items()}
+    if not sums:
+        return equations
+    result = copy.copy(equations)
+    result.scope = dict(zip(equations.scope, substitute(list(equations.scope.values()), sums), strict=True))
+    return result
 
 
 def checked_ages(equations: Equations, name: str, ages: ArrayLike) -> Array:

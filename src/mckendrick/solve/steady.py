@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..caching import cached_property
 from ..errors import ModelError, SolverError
+from ..model.slips import question_unreachable
 from ..plan.populations import burns_out, by_open_links
 from ..plan.steady import steady_plan
 from .batch import Batch
@@ -25,6 +26,7 @@ class Steady:
     def __init__(self, batch: Batch, at: State | None = None) -> None:
         require_autonomous(batch, "R0, growth rate, equilibria or stability")
         self.batch, self.plan = batch, steady_plan(batch.equations)
+        question_unreachable(batch.equations)
         self.at = None if at is None else Given(batch.equations, at, "at")
 
     def require_background(self) -> None:

@@ -15,10 +15,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import is_number
 from ..errors import ModelError
+from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.model import Model
+from ..model.parser import Text
 from ..model.piecewise import Piecewise, fit, vectorised
-from ..model.tables import Table
-from ..solve.profiles import HasState, State, entries_of
+from ..model.tables import Bands, Table
+from ..solve.profiles import HasState, entries_of
 from .study import Study
 
 ROUNDING = 1e-14  # relative, between numbers that the user gave
@@ -28,15 +30,25 @@ OCTAVES, STEPS = range(-10, 40), 64  # the ages at which functions are compared:
 
 def describe(study: Study) -> dict[str, Any]:
     """The attributes that define a study, besides its points and times. Nested ones are JSON text, as in netCDF."""
-    nested = {"model": study.model.to_dict(), "initial": _state(study.initial, "initial"), "at": _state(study.at, "at")}
+    nested = {"model": study.model.to_dict(), "initial": _state(study, "initial"), "at": _state(study, "at")}
     texts = {key: json.dumps(x, default=lambda value: _plain(value, study.model)) for key, x in nested.items()}
     return {"parameters": list(study.names), "outputs": list(study.outputs), "rtol": study.rtol} | texts
 
 
-def _state(state: State | None, what: str) -> dict[str, Any] | None:
+def _state(study: Study, what: str) -> dict[str, Any] | None:
+    state = getattr(study, what)
     if isinstance(state, HasState):
         return {name: {"kind": "computed", "values": [x]} if is_number(x) else x for name, x in state._state().items()}
-    return None if state is None else dict(entries_of(state, what))
+    return None if state is None else {name: _entry(x, study.model) for name, x in entries_of(state, what).items()}
+
+
+def _entry(value: Any, model: Model) -> Any:
+    """An expression comes with the head counts that it uses, since plain `Bands` in their place would be a density."""
+    if not isinstance(value, str):
+        return value
+    scope = model._equations.scope
+    tables = head_counts_in(*(scope[name] for name in Text(value, "a state").names if name in scope))
+    return {"expression": value, "head_counts": list(tables.values())} if tables else value
 
 
 def _plain(value: Any, model: Model) -> Any:
@@ -75,9 +87,17 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
 
     def unpacked(record: Mapping[str, Any]) -> dict[str, Any]:
         flat = {"swept parameters": ", ".join(record["parameters"]), "outputs": ", ".join(sorted(record["outputs"]))}
-        return flat | {"rtol": record["rtol"]} | {key: json.loads(record[key]) for key in ("model", "initial", "at")}
+        flat |= {"rtol": record["rtol"], "model": json.loads(record["model"], object_hook=_as_in_a_rate)}
+        return flat | {key: json.loads(record[key]) for key in ("initial", "at")}
 
     return _difference(unpacked(old), unpacked(new), "")
+
+
+def _as_in_a_rate(table: dict[str, Any]) -> dict[str, Any]:
+    """Rates read head counts as `Bands`, and a store may record them as either."""
+    if table.get("kind") != HeadCounts.kind or not isinstance(table.get("edges"), list):
+        return table
+    return {"kind": Bands.kind} | {key: table[key] for key in Bands.fields}
 
 
 def _difference(old: Any, new: Any, place: str) -> str | None:

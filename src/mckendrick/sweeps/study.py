@@ -71,18 +71,23 @@ class Study:
         if not self.outputs:
             raise ModelError('a sweep needs at least one output, such as outputs=["r0"]')
         graphs = [*(link.rate for link in equations.links), *equations.ends.values()]
+        states: list[Given] = []
         if self.kinds & MOVING.keys():
             if t is None or initial is None:
                 raise ModelError("trajectories need t= and initial=. For a steady value ask for 'endemic.X'.")
-            graphs += Given(equations, initial, "initial").graphs.values()
+            states.append(Given(equations, initial, "initial"))
         if self.kinds & STEADY.keys():
             steady = Steady(Batch(model), at)
-            graphs += steady.at.graphs.values() if steady.at else ()
+            states += [steady.at] if steady.at else []
             steady.require_background()
         if self.kinds & {"r0", "growth_rate"}:
             require_infection(Batch(model))
-        used = equations.columns(graphs)
+        used = equations.columns([*graphs, *(graph for state in states for graph in state.graphs.values())])
         self._columns = [column_of(model, name) for name in self.names]
+        if set(self._columns).isdisjoint(equations.columns(list(equations.ends.values()))):
+            for state in states:
+                for name in state.graphs:
+                    state.spread(name, model._values)  # head counts that do not fit a clock do so at no point
         for name, column in zip(self.names, self._columns, strict=True):
             if column not in used:
                 raise ModelError(f"no rate uses the parameter {name!r}, so sweeping it would change nothing")
