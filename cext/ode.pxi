@@ -20,6 +20,7 @@ cdef enum:
 cdef enum:  # methods; solve/methods.py has the same list
     WATCHFUL, IMPLICIT, EXPLICIT, SERIES  # the first is explicit; it and the last stop if the equations are stiff
 
+cdef double FINEST_STEP = 6e-16  # relative to the time; rounding would undo the shortening of a step below it
 cdef double STIFF_STEPS = 4000  # the explicit steps still needed, above which the implicit method pays
 cdef double JUMP_MARGIN = 4e-15  # rates are evaluated this far from a stop, relative to its time; also in methods.py
 
@@ -302,7 +303,7 @@ cdef class Ode(Workspace):
                 self._linearise(self.k)
             left = splat(checking)
             for g in range(GROUP):
-                due[g] = good[g] * reached[g] + vless(trial[g], 2e-16 * vabs(self.t[g]) + 1e-60 * span)
+                due[g] = good[g] * reached[g] + vless(trial[g], FINEST_STEP * vabs(self.t[g]) + 1e-60 * span)
                 left = left + due[g]
             for lane in range(count * vany(left)):
                 if not (checking or lanes(due)[lane] > 0) or stop[lane] < 0:

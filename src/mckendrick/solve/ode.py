@@ -15,6 +15,7 @@ from ..kernels import Status, compiled, poll
 from ..plan.motion import MotionPlan
 from .batch import Batch
 from .methods import EXPLICIT, IMPLICIT, JUMP_MARGIN, SERIES, TIGHTEST, WATCHFUL, failure, tableau
+from .rounding import misplaced_share
 from .switching import Switching
 
 FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
@@ -123,6 +124,8 @@ def _with_the_same_jumps(plan: MotionPlan, batch: Batch, times: Array, rtol: flo
         unseen[rows] = _unseen(plan, batch.values[rows], times)
         sharp = rows[unseen[rows] > rtol / 2]
         batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
+        unseen[rows] += misplaced_share(plan.form, batch.values[rows[:1]], times)
+        batch.fail(rows[unseen[rows] > rtol / 2], lambda row: _too_brief(rtol, 2 * unseen[row]))
         if (rows := batch.living(rows)).size:
             yield rows
 
@@ -151,6 +154,13 @@ def _has_hope(plan: MotionPlan, values: Array, times: Array, reached: Array, use
 def out_of_reach(rtol: float, reached: float, reason: str) -> SolverError:
     advice = f"The error is about {reached:.1e}: loosen rtol, or" if reached < 0.1 else "Check the rates, or"
     return SolverError(f"could not reach rtol={rtol:g}: {reason}. {advice} shorten the time span.")
+
+
+def _too_brief(rtol: float, reached: float) -> SolverError:
+    return SolverError(
+        f"could not reach rtol={rtol:g}: a rate acts so briefly that the rounding of t changes its effect by about "
+        f"{min(reached, 1):.1e} of itself. Let it act for longer at a lower rate, or count time from nearer to it."
+    )
 
 
 def _stops(plan: MotionPlan, values: Array, times: Array, series: bool) -> Array:
