@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from properties.strategies import AUTONOMOUS, examples, recipes
 from random_models import LAYOUTS, random_case
+from unclipped import unclipped_totals
 
 import mckendrick as mk
 
@@ -29,9 +30,16 @@ def assert_within_promise(first, second):
 
 
 @examples(15)
-@given(recipes())
-def test_totals_stay_non_negative(recipe):
-    assert (totals(*short_case(*recipe)) >= 0).all()
+@given(recipes(layouts=LAYOUTS[:1]))
+def test_totals_without_a_clock_are_not_negative_before_they_are_clipped(recipe):
+    assert (unclipped_totals(*short_case(*recipe), RTOL) >= 0).all()
+
+
+@examples(8)
+@given(recipes(layouts=LAYOUTS[1:]))
+def test_totals_with_a_clock_are_not_negative_beyond_the_tolerance_before_they_are_clipped(recipe):
+    sizes = unclipped_totals(*short_case(*recipe), RTOL)
+    assert (sizes.min(axis=1) >= -RTOL * sizes.max(axis=1)).all()
 
 
 @examples(12)

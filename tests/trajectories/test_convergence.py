@@ -15,7 +15,7 @@ from mckendrick.plan.motion import motion_plan
 from mckendrick.solve.batch import Batch
 from mckendrick.solve.extrapolation import Tableau, weights
 from mckendrick.solve.marching import Run
-from mckendrick.solve.ode import EXPLICIT, IMPLICIT
+from mckendrick.solve.ode import EXPLICIT, IMPLICIT, SERIES
 from mckendrick.solve.trajectories import starting_state
 
 TIMES = np.arange(0.0, 9, 2)
@@ -81,6 +81,37 @@ def test_the_order_without_a_clock(method, steps, expected):
         return abs(out[0, 0, count] - math.exp(1.5**3))
 
     assert math.log2(error(steps) / error(2 * steps)) == pytest.approx(expected, abs=0.4)
+
+
+def by_series(inflow, stops, tolerance):
+    """N from 1, with one step between neighbouring `stops` if the tolerance allows it. A far stop follows them."""
+    batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", inflow)]))
+    plan = motion_plan(batch.equations, (size_of(batch.equations, "N"),))
+    stops, out = np.append(stops, 100), np.zeros((1, 1, len(stops) + 1))
+    compiled.Ode(plan, None, poll).run(
+        batch.values, np.ones((1, 1)), stops, stops, tolerance, 1, SERIES, np.zeros(1, "l"), out
+    )
+    return out[0, 0, -2]
+
+
+@pytest.mark.parametrize(("tolerance", "expected"), [(5e-5, 10), (1e-6, 12), (1e-8, 14), (3e-10, 16)])
+def test_the_local_order_of_the_taylor_series(tolerance, expected):
+    """N = 1/(1 - t), so a series of order p misses by h**(p + 1) of N after a step h."""
+    steps = np.array([0.24, 0.2])
+    errors = [1 - by_series("N*N", [0, h], tolerance) * (1 - h) for h in steps]
+    assert math.log(errors[0] / errors[1]) / math.log(steps[0] / steps[1]) == pytest.approx(expected + 1, abs=0.01)
+    assert errors == pytest.approx(steps ** (expected + 1), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("inflow", "end", "exact"),
+    [("3/N", 0.2, math.sqrt(2.2)), ("N*(1 + cos(3*t))", 0.9, math.exp(0.9 + math.sin(2.7) / 3))],
+    ids=["a quotient", "a season"],
+)
+def test_the_global_order_of_the_taylor_series(inflow, end, exact):
+    """A loose tolerance gives order 5, at which the steps can be short before the error meets rounding."""
+    coarse, fine = (by_series(inflow, np.linspace(0, end, count + 1), 1.0) - exact for count in (50, 100))
+    assert math.log2(coarse / fine) == pytest.approx(5, abs=0.1)
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 2, 3])

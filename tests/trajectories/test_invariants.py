@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from unclipped import unclipped_totals
 
 import mckendrick as mk
 from mckendrick.kernels import LEVELS
@@ -38,6 +39,23 @@ def test_people_are_conserved_across_two_clocks_and_a_total():
     sol = mk.simulate(model, np.arange(21), {"S": "exp(-a/10)/10", "V": 0, "I": "0.01*exp(-b)", "R": 0}, rtol=1e-4)
     assert sol["R"].max() > 0.09
     assert np.abs(sum(sol.values()) / 1.01 - 1).max() < 1e-6  # far below rtol
+
+
+@pytest.mark.parametrize("rate", ["40", "40*exp(-t/50)", "1e6", "min(40, 2/S)", "2/S*(S > 0)"])
+def test_a_compartment_without_a_clock_empties_without_turning_negative(rate):
+    """The rates take the series, the pair, the implicit method and event location in turn."""
+    model = mk.Model(compartments=["S", "V"], flows=[mk.Transition("S", "V", rate)])
+    sizes = unclipped_totals(model, np.linspace(0, 10, 41), {"S": 1, "V": 0}, 1e-4)
+    assert sizes.min() >= 0
+    assert sizes[0, -1] < 1e-100
+
+
+@pytest.mark.parametrize("rate", ["40", "where(a > 0.3, 400, 0)"])
+def test_a_compartment_with_a_clock_empties_without_turning_negative_beyond_the_tolerance(rate):
+    model = mk.Model(ages={"a": 20}, compartments=["S(a)", "V(a)"], flows=[mk.Transition("S", "V", rate)])
+    sizes = unclipped_totals(model, np.linspace(0, 5, 21), {"S": "a < 1", "V": 0}, 1e-4)
+    assert sizes.min() >= -1e-4
+    assert sizes[0, -1] < 1e-4
 
 
 def test_counts_give_the_fractions_whatever_the_demography():
