@@ -83,13 +83,15 @@ cdef class EventLocator(Workspace):
                         return True
         return False
 
-    cdef int _narrow(self, int lane) noexcept nogil:
-        """From the first `lane` with a negative guard, find the step that ends just past the event. Gives its lane."""
+    cdef int _narrow(self, int lane, double width) noexcept nogil:
+        """From the first `lane` with a negative guard, find the lane of a step that ends within `width` past it."""
         cdef double low = 0
         cdef int _
         for _ in range(NARROWINGS):
             if lane:
                 low = lanes(self.ode.h)[lane - 1]
+            if lanes(self.ode.h)[lane] - low < width:
+                break
             self._sample(low, lanes(self.ode.h)[lane])
             lane = min(self._first_negative(), SAMPLES - 1)
         return lane
@@ -186,7 +188,7 @@ cdef class EventLocator(Workspace):
                 trial[0] = max(h * growth, trial[0] if growth > 1 else 0)  # a stop may have cut the step short
                 self._accept(SAMPLES - 1, end)
             else:
-                i = self._narrow(lane)
+                i = self._narrow(lane, shortest / 4)
                 h = lanes(self.ode.h)[i]
                 if not lanes(self.ode.error)[i] < tolerance:  # the rates are singular at the event: creep up to it
                     trial[0] = h / 2

@@ -267,7 +267,8 @@ def test_a_fixed_number_of_doses_until_the_eligible_run_out(rate, cap):
 
 
 @pytest.mark.parametrize(
-    "rate", ["1e6/S*(S > 0)", "(S > 0)*1e6/S", "where(S > 0, 1e6/S, 0)", "2e6/(2*S)*(1 - (S <= 0))"]
+    "rate",
+    ["1e6/S*(S > 0)", "(S > 0)*1e6/S", "where(S > 0, 1e6/S, 0)", "where(S == 0, 0, 1e6/S)", "2e6/(2*S)*(1 - (S <= 0))"],
 )
 @pytest.mark.parametrize("births", [0, 1e5])
 @pytest.mark.parametrize("start", [0, 2e5])
@@ -318,7 +319,7 @@ def test_ever_faster_crossings_are_refused_by_name():
     """The measure acts on I only through E, so I swings about the threshold and never slides."""
     flows = [Infection("S", "E", "where(I > 0.002, 0.05, 0.5)*I"), Transition("E", "I", 0.3), Outflow("I", 0.2)]
     model = mk.Model(compartments=list("SEI"), infected=["E", "I"], flows=flows)
-    with pytest.raises(mk.SolverError, match=r"switch I > 0\.002 in the .*S -> E past t = .* crosses the threshold"):
+    with pytest.raises(mk.SolverError, match=r"switch I > 0\.002 in the .*S -> E past t = .* crossed the threshold"):
         mk.simulate(model, [0, 400], {"S": 1, "E": 0, "I": 1e-4})
 
 

@@ -13,8 +13,7 @@ from typing import NamedTuple
 from .. import limits
 from ..model.expression import ONE, STATE, TIME, ZERO, Node, leaves, postorder, product, rebuild, substitute, variable
 
-SWITCHING = ("lt", "le", "min", "max", "abs")
-MOST_SWITCHES = 2_000  # splitting doubles their number with each jump inside a comparison
+KINKS = ("min", "max", "abs")
 
 
 class HeldSwitch(NamedTuple):
@@ -25,7 +24,18 @@ class HeldSwitch(NamedTuple):
 
 
 def has_switch(roots: Sequence[Node]) -> bool:
-    return any(x.op in SWITCHING and x.depends & STATE for x in postorder(roots))
+    return any((x.op in KINKS or _inequality(x, x.args)) and x.depends & STATE for x in postorder(roots))
+
+
+def _inequality(x: Node, args: Sequence[Node]) -> Node | None:
+    """The comparison `x` of `args` as an inequality. No compartment is negative, so ``S != 0`` is ``S > 0``."""
+    if x.op in ("lt", "le"):
+        return args[0].call(x.op, args[1])
+    if x.op in ("eq", "ne") and ZERO in args:
+        amount = args[args[0] is ZERO]
+        if _coefficients(amount) == []:
+            return amount.call("le", 0) if x.op == "eq" else ZERO.call("lt", amount)
+    return None
 
 
 class Held:
@@ -43,8 +53,8 @@ class Held:
     def _hold(self, x: Node, args: list[Node]) -> Node:
         if not x.depends & STATE:
             return x
-        if x.op in ("lt", "le"):
-            self._indicators.add(side := self._side(args[0].call(x.op, args[1]), x))
+        if test := _inequality(x, args):
+            self._indicators.add(side := self._side(test, x))
             return side
         if x.op in ("min", "max"):
             return self._side(args[0].call("le", args[1]), x).call("where", *(args if x.op == "min" else args[::-1]))
@@ -69,9 +79,9 @@ class Held:
             if inner in self._jumps:
                 cases = (self._side(substitute([test], {inner: side})[0], written) for side in (ONE, ZERO))
                 return inner.call("where", *cases)
-        jumps = written.op in ("lt", "le")
+        jumps = written.op not in KINKS
         if (test, jumps) not in self._found:
-            limits.require(len(self._found) + 1, MOST_SWITCHES, "switches in the state")
+            limits.require(len(self._found) + 1, limits.SWITCHES, "switches in the state")
             side = variable("side", len(self._found))
             self._found[test, jumps] = HeldSwitch(side, test, _without_poles(test.args[0] - test.args[1]), written)
             self._jumps.update([side] * jumps)

@@ -22,7 +22,7 @@ FIRST_STEP = 1e-6 / np.pi  # of the span; irrational, so that samples do not kee
 EVENT_LAG = 2e-14  # how well the time of an event is known, relative to that time
 STALL_LAG = 1e-12  # the same where steps have shrunk to rounding because the rates are singular at the event
 EMPTY = 1e-12  # of the largest component: the size against which the error of one that starts empty is measured
-PACE_EVENTS = 256  # over which the pace of events is measured
+PACE_EVENTS = 500  # over which the pace of events is measured
 PACE_STEPS = 50_000  # the same for steps
 
 
@@ -103,10 +103,10 @@ class _Pace:
         self.switches.update(switches)
         if self.events % PACE_EVENTS:
             return
-        if (self.end - t) * PACE_EVENTS >= (t - self.since) * (limits.JUMPS - self.events):
+        if (self.end - t) * PACE_EVENTS >= (t - self.since) * (limits.CROSSINGS - self.events):
             reason = (
-                f"the solution crosses the threshold every {(t - self.since) / PACE_EVENTS:.2g} units of time, "
-                f"and would need more than {limits.JUMPS:,} crossings"
+                f"the solution has crossed the threshold {self.events:,} times, "
+                f"and at its present pace would need more than {limits.CROSSINGS:,} crossings"
             )
             raise unfollowable(self.plan, sorted(self.switches) or range(len(self.plan.switches)), t, reason)
         self.since, self.switches = t, set()
