@@ -16,7 +16,10 @@ cdef enum:
 
 cdef double STRIDE = 1.4
 cdef double LONG_STRIDE = 2  # on one this long, z is closer to linear in the load than its logarithm is in the load's
+cdef double LEVEL_STRIDE = 4  # the longest, once the number infected levels off
+cdef double ENDLESS = 70  # the logarithm of a number infected that shows growth without bound
 cdef double CORRECTED = 0.04
+cdef double LEVEL_CORRECTED = 0.3  # enough far above the gain 1, where only the order of magnitude matters
 cdef double NEAR_MISS = 0.03  # a turn of the gain this close to 1 is polished from both sides
 
 
@@ -29,6 +32,7 @@ cdef class Branches:
     """Starts at `first`, on branches that leave the disease-free states `origin`. `trial` holds what to correct next.
 
     `rivals` marks the unknowns that can sustain themselves. If one stays at zero, this branch misses one of its own.
+    A branch ends above `last_gain` and `last_load`, once the gain makes up the share `saturated` of the load's growth.
     """
     cdef readonly object trial
     cdef const Py_ssize_t[::1] unknowns
@@ -37,10 +41,12 @@ cdef class Branches:
     cdef double[::1] load, stride
     cdef double[:, :, ::1] guesses
     cdef int[:, ::1] counts  # the stage, corrections, strides and guesses so far
+    cdef const double[::1] last_load
+    cdef double last_gain, saturated
     cdef int size
 
-    def __init__(self, origin, first, rivals, load, unknowns):
-        self.rivals = rivals
+    def __init__(self, origin, first, rivals, load, unknowns, double last_gain, double saturated, last_load):
+        self.rivals, self.last_gain, self.saturated, self.last_load = rivals, last_gain, saturated, last_load
         self.origin, self.z, self.load, self.unknowns, self.size = origin, first, load, unknowns, origin.shape[1] - 1
         self.ahead = self.trial = first.copy()
         self.slope, self.rise, self.stride = 1.0 * (origin == 0), np.zeros(origin.shape), np.zeros(len(origin))
@@ -77,7 +83,7 @@ cdef class Branches:
         cdef Py_ssize_t k, i, j, p, left = 0, n = self.unknowns.shape[0]
         result = np.empty(active.shape[0], np.intp)
         cdef Py_ssize_t[::1] going = result
-        cdef double moved, total
+        cdef double moved, total, allowed
         with nogil:
             for k in range(active.shape[0]):
                 p, total = active[k], step[k, n, 1]
@@ -89,8 +95,9 @@ cdef class Branches:
                 self.rise[p, self.size] = step[k, n, 1]
                 moved = change[k] if not change[k] < fabs(step[k, n, 0]) else fabs(step[k, n, 0])
                 self.counts[p, 1] += 1
-                if not moved >= CORRECTED or self.counts[p, 1] == MOST_CORRECTIONS:
-                    self._conclude(p, moved < CORRECTED and isfinite(total))
+                allowed = LEVEL_CORRECTED if self._levels_off(p) else CORRECTED
+                if not moved >= allowed or self.counts[p, 1] == MOST_CORRECTIONS:
+                    self._conclude(p, moved < allowed and isfinite(total))
                 if self.counts[p, 0] < FINISHED:
                     going[left], left = p, left + 1
         return result[:left]
@@ -99,26 +106,33 @@ cdef class Branches:
         """The power of the load with which a part of z leaves the disease-free state."""
         return max(round(slope), 1.0) if self.origin[p, i] == 0 else 0
 
+    cdef inline bint _levels_off(self, Py_ssize_t p) noexcept nogil:
+        """Whether, at the last point, the gain is high and makes up most of the load's growth."""
+        return self.counts[p, 0] == FOLLOWING and (
+            self.z[p, self.size] > self.last_gain and self.slope[p, self.size] > self.saturated)
+
     cdef void _conclude(self, Py_ssize_t p, bint found) noexcept nogil:
         """Accept or reject a stride, and predict the next."""
         cdef int i
-        cdef double gain, share
         cdef double order, departure = 1e-10  # from the leading order; it grows with the load while that is small
         for i in range(self.size + 1):
             order = self._order(p, i, self.rise[p, i]) if self.ahead[p, i] != 0 else self.rivals[p, i]
             departure = max(departure, fabs(self.rise[p, i] - order))
+        # The gain stayed above 1 if the number infected after the stride is below the load before it.
+        cdef bint clear = self._levels_off(p) and log(self.ahead[p, self.size]) > self.stride[p]
+        found = found and (clear or self.stride[p] <= STRIDE or not self._levels_off(p))
         if found and (self.counts[p, 0] == FOLLOWING or departure < 0.01):
-            if self.counts[p, 0] == FOLLOWING:
-                self._crossings(p)
-            else:
+            if self.counts[p, 0] != FOLLOWING:
                 self._near_threshold(p, departure)
+            elif not clear:
+                self._crossings(p)
             self.z[p, :], self.slope[p, :] = self.ahead[p, :], self.rise[p, :]
             self.load[p] += self.stride[p]
             self.stride[p], self.counts[p, 0] = max(STRIDE, log(0.25 / departure)), FOLLOWING
-            # The gain is past 1, and takes up so much of the load that the number infected can rise little more.
-            gain, share = self.z[p, self.size], self.slope[p, self.size]
-            if (gain > 2 and share > 0.9) or (gain > 4 and share > 0.6) or (
-                    self.load[p] - log(self.origin[p, self.size]) > 70):
+            if self._levels_off(p):
+                self.stride[p] = max(STRIDE, min(self.last_load[p] - self.load[p] + CORRECTED, LEVEL_STRIDE))
+            if (self._levels_off(p) and self.load[p] > self.last_load[p]) or (
+                    self.load[p] - log(self.origin[p, self.size]) > ENDLESS):
                 self.counts[p, 0] = FINISHED
                 return
         else:

@@ -13,6 +13,14 @@ cdef double NARROWEST = 1e-13, BLUNT = 64e-13, SKETCHY = 2e-3
 cdef double INSET = 0.01  # the share of such a panel that its end node keeps from a jump, which may be a pole
 cdef double OPENING = 8  # the first panel on an unbounded clock
 cdef double FELT = 1e-6  # a response is felt up to the last panel in which it still gained this share
+# On an unbounded clock, integrands may fade while people remain, and revive later. The walk then looks ahead to this
+# multiple of the last age that counted, and at least to the second age. That takes a few panels of growing width.
+cdef double LOOK_AHEAD = 64, LEAST_HORIZON = 1e3
+cdef double NEGLIGIBLE = 1e-6  # times the tolerance: what the rest of an unbounded clock may add to an integral
+cdef double GONE = 1e-3  # times the tolerance: the share of its peak below which a profile has died out
+cdef double GONE_BEFORE_JUMP = 1e-60  # the same share where a weight of any size may yet switch on
+# After a sketch, errors count against at least these shares of the sketched peak or total. Noise needs higher floors.
+cdef double NOISY_STATE = 1e-7, NOISY_INTEGRAL = 1e-4, CLEAN_INTEGRAL = 1e-8
 cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
 
 cdef enum:  # the columns of the outcome, which solve/system.py explains
@@ -46,6 +54,7 @@ cdef class Walk(Workspace):
     cdef double[:, :] guides  # [point, (middle, width) of each panel], in and out
     cdef double proposed[LANES][2 * GUIDED]
     cdef double ends[LANES]  # where each lane stopped
+    cdef double counted[LANES]  # the last age at which its integrands were not negligible
     cdef double sketched[LANES]  # where its sketch did, if it needed one
     cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
     cdef int[:, ::1] outcome
@@ -171,10 +180,11 @@ cdef class Walk(Workspace):
 
     cdef int _solve(self, Py_ssize_t first, int count) except -1 nogil:
         """Errors count against what has been gathered so far. In the foot of a rate such as 1 + tanh(a - 30) that is
-        rounding noise, and a lane crawls. It then sketches the whole range, and counts errors against that too.
+        rounding noise, and a lane crawls. So it does at the start of a chain of n stages, whose last fills like a^n.
+        It then sketches the whole range, and counts errors against that too.
         """
         cdef int i, lane, peaks = self.panel.gathered - self.panel.peak, both = self.panel.end - self.panel.peak
-        cdef vec crawled = splat(0), doubted = splat(0), size
+        cdef vec crawled = splat(0), noisy = splat(0), doubted = splat(0), size
         for lane in range(count):
             for i in range(2 * GUIDED):
                 self.proposed[lane][i] = 0 if self.guides is None else self.guides[first + lane, i]
@@ -183,14 +193,16 @@ cdef class Walk(Workspace):
         self._walk(first, count, NARROWEST, PATIENCE + 8 * self.breaks.shape[1])
         for lane in range(count):
             if self.outcome[first + lane, STATUS] == TOO_LONG:
-                lanes(&crawled)[lane] = 1
+                lanes(&crawled)[lane], lanes(&noisy)[lane] = 1, self.ends[lane] > 0
                 memset(self.proposed[lane], 0, 2 * GUIDED * sizeof(double))
         if vany(crawled):
             self._walk(first, count, SKETCHY, MOST_PANELS)
             for lane in range(count):
                 self.sketched[lane] = self.ends[lane] if lanes(&crawled)[lane] else 0
             for i in range(both):
-                size = self.panel.peak[i] * (1e-7 / STATE_FLOOR if i < self.panel.n else 1.0 if i < peaks else 1e-4)
+                size = self.panel.peak[i] * vwhere(
+                    noisy, splat(NOISY_STATE / STATE_FLOOR if i < self.panel.n else 1.0 if i < peaks else NOISY_INTEGRAL),
+                    splat(1.0 if i < peaks else CLEAN_INTEGRAL))
                 self.floors[i] = vwhere(crawled * vless(size, splat(1e190)), size, splat(0))
             self._walk(first, count, NARROWEST, MOST_PANELS)
         for i in range(both if self.slots and self.tolerance <= 1e-6 else 0):
@@ -245,7 +257,7 @@ cdef class Walk(Workspace):
         clear(self.totals, self.extremes - self.totals + 2 * self.rates)
         for lane in range(LANES):
             row = first + min(lane, count - 1) if self.breaks.shape[0] > 1 else 0
-            piece[lane] = 1
+            piece[lane], self.counted[lane] = 1, 0
             a = self.breaks[row, 0]
             while piece[lane] < last and self.breaks[row, piece[lane]] <= a:
                 piece[lane] += 1
@@ -302,6 +314,8 @@ cdef class Walk(Workspace):
                     proposal = self._proposal(lane, a, 0.5 * narrowest * a) if lanes(&guided)[lane] else 0
                     if proposal > (0 if lanes(&reached)[lane] else lanes(&trial)[lane]):
                         lanes(&trial)[lane] = proposal
+                    if not lanes(self.panel.verdict + 1)[lane] * a <= NEGLIGIBLE * self.tolerance:
+                        self.counted[lane] = a
                     if a >= self.breaks[row, last]:
                         status = DONE
                     elif a > 1e60 or lanes(&largest)[lane] > 1e200:
@@ -311,10 +325,14 @@ cdef class Walk(Workspace):
                         status = DONE
                 elif lanes(&thin)[lane]:
                     status = NOT_FINITE
+                elif patience < MOST_PANELS and a == 0 and lanes(&width)[lane] < lanes(&least)[lane]:
+                    status = TOO_LONG  # like a^n, which looks the same on any first panel
                 if status < 0 and lanes(self.panel.shift)[lane] < 0 and lanes(&narrow)[lane] > PATIENCE + 8 * last:
                     status = NOT_FINITE  # this far left, a response is rounding noise that has grown with age
                 elif status < 0 and (attempts > MOST_PANELS or lanes(&narrow)[lane] > patience):
                     status = TOO_LONG
+                if status > DONE and not isfinite(lanes(&target)[lane]) and self._has_faded(lane, a):
+                    status = DONE  # only the look ahead has failed
                 if status >= 0:
                     self._close(point, lane, status, attempts, lanes(&felt)[lane])
                     lanes(&going)[lane], self.ends[lane] = 0, a
@@ -332,18 +350,31 @@ cdef class Walk(Workspace):
             for i in range(self.outcome[point, PANELS] if status == DONE else 0, GUIDED):
                 self.guides[point, 2 * i] = 0
 
+    cdef bint _has_faded(self, int lane, double age) noexcept nogil:
+        """Whether all integrands are negligible at `age`. Close to age 0 that proves nothing: a^n may underflow."""
+        return self.counted[lane] < age and (self.counted[lane] > 0 or age >= OPENING)
+
+    cdef bint _is_gone(self, int lane, double share) noexcept nogil:
+        """Whether every profile has fallen to this share of its peak."""
+        cdef int profile, i, part, n = self.panel.n
+        cdef double peak
+        for profile in range(1 + self.panel.directions):
+            for i in range(n):
+                peak = lanes(self.panel.peak + (profile * n if profile else i))[lane]
+                for part in range(self.panel.parts if profile else 1):
+                    if fabs(lanes(self.panel.start + (2 * profile + part) * n + i)[lane]) > share * peak:
+                        return False
+        return True
+
     cdef bint _died_out(self, int lane, double age, bint may_jump) noexcept nogil:
         """Whether the rest of an unbounded clock adds nothing to any integral."""
-        cdef int i, j, n = self.panel.n
-        cdef double adding = lanes(self.panel.verdict + 1)[lane] * age
-        if adding > 1e-6 * self.tolerance or age < 0.5 * self.sketched[lane] or (adding == 0 and age < OPENING):
-            return False  # close to age 0, a weight may not have risen above rounding yet
-        for i in range(1 + self.panel.directions if may_jump else 0):  # a weight may yet switch on
-            for j in range(n):
-                if fabs(lanes(self.panel.start + 2 * i * n + j)[lane]) > 1e-60 * lanes(
-                        self.panel.peak + (i * n if i else j))[lane]:
-                    return False
-        return True
+        if not self._has_faded(lane, age) or age < 0.5 * self.sketched[lane]:
+            return False
+        if may_jump:
+            return self._is_gone(lane, GONE_BEFORE_JUMP)
+        if lanes(self.panel.shift + 1)[lane] != 0:  # a response that oscillates allows no wide panels to look ahead
+            return True
+        return age > max(LOOK_AHEAD * self.counted[lane], LEAST_HORIZON) or self._is_gone(lane, GONE * self.tolerance)
 
     cdef void _note(self, Py_ssize_t point, int lane, double start, double end, double change) noexcept nogil:
         cdef int j, index = self.outcome[point, PANELS]

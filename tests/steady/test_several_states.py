@@ -1,5 +1,7 @@
 """Models with more than one endemic state, or one that no branch from the disease-free state reaches."""
 
+import warnings
+from itertools import pairwise
 from math import exp, inf, sqrt
 
 import numpy as np
@@ -8,6 +10,7 @@ from steady.oracles import close, root
 
 import mckendrick as mk
 from mckendrick import Infection, Inflow, Model, Outflow, Transition
+from mckendrick.solve import endemic, steady
 
 
 def sis(force, recovery=0.9, size=1.0, aged=False):
@@ -120,3 +123,129 @@ def test_next_to_the_threshold_the_state_is_right_or_there_is_a_warning(excess, 
     warned = any("close to a bifurcation" in str(x.message) for x in recwarn)
     assert found["I"] == close(excess / (1 + excess), rel=1e-14 / excess if warned else 1e-8)
     assert not (warned and excess > 5e-7)
+
+
+def sir(force, recovery=1, aged=False, **parameters):
+    """With the recovery rate 1, S = 1 - 51*i in every steady state."""
+    flows = [Inflow("S", 0.02), Infection("S", "I", force), Transition("I", "R", recovery)]
+    flows += [Outflow(x, 0.02) for x in "SIR"]
+    if aged:
+        return Model({"a": inf}, [f"{x}(a)" for x in "SIR"], ["I"], {"i": "integral(I)", **parameters}, flows)
+    return Model(None, list("SIR"), ["I"], {"i": "I", **parameters}, flows)
+
+
+def highest_root(excess, top):
+    grid = np.linspace(top, 1e-9, 200_001)
+    first = np.flatnonzero(excess(grid) > 0)[0]
+    return root(excess, grid[first], grid[first - 1])
+
+
+@pytest.mark.parametrize("aged", [False, True])
+@pytest.mark.parametrize(("middle", "swing"), [(2.4, -0.6), (2.0, -1.5), (3, 1.9), (3, 2.5)])
+@pytest.mark.parametrize("steepness", [50, 1e4])
+def test_a_steep_response_to_prevalence(steepness, middle, swing, aged):
+    limits = np.linspace(0.001, 0.02, 7 if aged else 60)
+    model = sir(f"({middle} + {swing}*tanh({steepness}*(i/K - 1)))*i", aged=aged, K=0.01)
+
+    def expected(limit):
+        def excess(i):
+            return (middle + swing * np.tanh(steepness * (i / limit - 1))) * (1 - 51 * i) - 1.02
+
+        return highest_root(excess, 1 / 51) if excess(np.linspace(0, 1 / 51, 200_001)).max() > 0 else 0
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "at some points, the most infected")
+        assert list(mk.sweep(model, {"K": limits}, ["endemic.I"])["endemic.I"]) == close(list(map(expected, limits)))
+
+
+@pytest.mark.parametrize("aged", [False, True])
+@pytest.mark.parametrize("beta", [1.5, 2.2, 5])
+def test_the_state_beyond_an_overload(beta, aged):
+    assert mk.endemic(sis(f"{beta}*i", "where(i > 0.3, 0.5, 2)", aged=aged))["I"] == close(1 - 0.6 / beta)
+
+
+def test_a_state_in_a_narrow_window_between_two_switches():
+    assert mk.endemic(sis("i*where(0.79 < i < 0.81, 5, 1.1)"))["I"] == close(0.8)
+
+
+@pytest.mark.parametrize("aged", [False, True])
+@pytest.mark.parametrize(("force", "recovery"), [("where(i > 0.01, 0.5, 3)*i", 1), ("3*i", "where(i > 0.01, 9, 1)")])
+def test_a_state_on_a_switch_is_refused_by_name(force, recovery, aged):
+    with pytest.raises(mk.SolverError, match=r"lies on the switch .* > 0.01 in the flow"):
+        mk.endemic(sir(force, recovery, aged))
+
+
+@pytest.mark.parametrize("aged", [False, True])
+@pytest.mark.parametrize("recovery", ["where(i > 1e-3, 0.2, 1)", "0.2*(i > 1e-3) + (1000*i <= 1)"])
+def test_a_state_beyond_an_overload_that_lies_close_to_the_threshold(recovery, aged):
+    state = mk.endemic(sir("1.021*i", recovery, aged))
+    assert state["I"] == close(0.02 / 0.22 * (1 - 0.22 / 1.021))
+
+
+def test_a_switch_in_the_susceptibles():
+    assert mk.endemic(sir("where(S < 0.3, 8, 1.5)*i"))["S"] == close(1.02 / 8)
+
+
+def test_a_lower_state_does_not_stand_in_for_one_on_a_switch():
+    model = sis("i*where(i < 0.3, 1.1, where(i < 0.5, 4, 1))")
+    with pytest.raises(mk.SolverError, match="lies on the switch"):
+        mk.endemic(model)
+    with pytest.warns(mk.McKendrickWarning, match="lies on the switch"):
+        assert shares(model) == close([0, 1 - 1 / 1.1])
+
+
+def test_reinfection_brings_the_branch_back_long_after_it_has_levelled_off():
+    """A small core group is saturated at once. The rest pass on infection only after they are infected twice."""
+    flows = [Inflow("C", 1e-5), Infection("C", "I", "1e6*I"), Inflow("S", 1), Transition("S", "P", "40*I")]
+    flows += [Infection("P", "I", "40*I"), *(Outflow(x, 1) for x in "CSPI")]
+
+    def excess(i):
+        return 10 / (1 + 1e6 * i) + 1600 * i / (1 + 40 * i) ** 2 - 1
+
+    assert mk.endemic(Model(None, list("CSPI"), ["I"], {}, flows))["I"] == close(highest_root(excess, 1))
+
+
+def superinfection(stages):
+    """J takes over hosts from I, but kills them sooner, so fewer are infected when both are present."""
+    chain = [*(f"E{i}" for i in range(stages)), "J"]
+    flows = [Inflow("S", 1), Infection("S", "I", "5*I"), *(Infection(x, chain[0], "8*J") for x in "SI")]
+    flows += [Outflow("S", 1), Outflow("I", 1), Outflow("J", 4)]
+    flows += [Transition(x, y, 200) for x, y in pairwise(chain)]
+    return Model(None, ["S", "I", *chain], ["I", *chain], {}, flows)
+
+
+@pytest.mark.parametrize("stages", [0, 8])
+def test_an_unstable_most_infected_state_comes_with_a_warning_if_another_is_stable(stages):
+    with pytest.warns(mk.McKendrickWarning, match="unstable, while one with .* infected is stable"):
+        state = mk.endemic(superinfection(stages))
+    assert (state["I"], state["J"]) == close((0.8, 0))
+
+
+@pytest.mark.parametrize("stages", [9, 30])
+@pytest.mark.parametrize("end", [inf, 2500])
+def test_a_long_chain_of_latent_stages(stages, end):
+    names, rate = ["S", *(f"E{i}" for i in range(stages)), "I"], 40 * stages
+    flows = [Inflow("S", 0.02), Infection("S", "E0", "600*integral(I)"), Outflow("I", 60)]
+    flows += [*(Outflow(x, 0.02) for x in names), *(Transition(x, y, rate) for x, y in pairwise(names[1:]))]
+    model = Model({"a": end}, [f"{x}(a)" for x in names], names[1:], {}, flows)
+    r0 = 600 / 60.02 * (rate / (rate + 0.02)) ** stages
+    assert mk.r0(model) == close(r0)
+    assert mk.stability(model, mk.disease_free(model), roots=1).stable is False
+    assert mk.endemic(model)["S"] == close(1 / r0)
+
+
+@pytest.mark.parametrize("force", ["2*i", "2*i*(1 + i)"])
+def test_a_point_with_r0_above_one_and_no_state_found_fails(force, monkeypatch):
+    polish = endemic.polish
+    monkeypatch.setattr(endemic, "polish", lambda *given, **options: polish(*given, **options).take(slice(0)))
+    with pytest.warns(mk.McKendrickWarning):
+        result = mk.sweep(sir(force, "g", g=1), {"g": [1, 3]}, ["endemic.I"])
+    assert "endemic state" in result.status[0]
+    assert result.status[1] == "ok"
+
+
+def test_a_growth_rate_that_contradicts_r0_is_refused(monkeypatch):
+    rates = steady.growth_rates
+    monkeypatch.setattr(steady, "growth_rates", lambda *given: -rates(*given))
+    with pytest.raises(mk.SolverError, match="disagree"):
+        mk.growth_rate(sis("2*i"))

@@ -34,10 +34,12 @@ def test_gamma_distributed_infectivity(number, shape):
         assert mk.endemic(model).incidence == close(cases)
 
 
-def test_rounding_in_a_long_walk_is_reported_next_to_the_threshold():
-    with pytest.warns(mk.McKendrickWarning, match="close to a bifurcation"):
-        state = mk.endemic(since_infection(f"{1.00001 / 100 * 1.5**2.5 / gamma(2.5)}*b**1.5", 1.5))
-    assert state["S"] == close(100 / 1.00001)
+@pytest.mark.parametrize("excess", [1e-4, 1e-5, 1e-6, 1e-7])
+def test_rounding_in_a_long_walk_is_reported_next_to_the_threshold(excess, recwarn):
+    state = mk.endemic(since_infection(f"{(1 + excess) / 100 * 1.5**2.5 / gamma(2.5)}*b**1.5", 1.5))
+    warned = any("close to a bifurcation" in str(x.message) for x in recwarn)
+    assert warned or (excess > 1e-6 and state["I"] == close(2 * excess / (1 + excess) / 1.5))
+    assert state["S"] == close(100 / (1 + excess))
 
 
 @pytest.mark.parametrize("beta", [1e-6, 0.002, 0.03])
@@ -107,7 +109,7 @@ def strains(first, second, *more):
 
 
 @pytest.mark.parametrize(("first", "second"), [(0.3, 0.4), (0.2, 0.9), (0.3, 0.1), (0.3, 0.62), (0.05, 0.5)])
-def test_competing_strains_each_have_a_state_of_their_own(first, second):
+def test_competing_strains_each_have_a_state_of_their_own(first, second, recwarn):
     model = strains(first, second)
     assert mk.r0(model) == close(max(10 * first, 5 * second))
     assert mk.growth_rate(model) == close(max(10 * first - 1, 10 * second - 2))
@@ -115,6 +117,8 @@ def test_competing_strains_each_have_a_state_of_their_own(first, second):
     expected = sorted((x for x in states if min(x) >= 0), key=lambda x: x[1] + x[2])
     assert np.array([list(x.values()) for x in mk.equilibria(model)]) == close(np.array(expected))
     assert tuple(mk.endemic(model).values()) == close(expected[-1])
+    loses = (expected[-1][1] > 0) != (10 * first > 5 * second)  # the strain with the higher R0 drives the other out
+    assert ["is unstable, while" in str(x.message) for x in recwarn] == [True] * loses
 
 
 def test_superinfection_lets_two_strains_coexist():

@@ -15,6 +15,7 @@ from ..solve.profiles import State
 from ..solve.steady import Steady
 
 SAMPLES = 33
+APPROACH = 10.0 ** -np.arange(1, 13)  # shares of the first interval, towards an end that cannot be sampled
 
 
 def varied(model: Model, name: str, values: Array) -> Batch:
@@ -35,6 +36,21 @@ def checked_range(model: Model, name: str, bounds: Sequence[float]) -> tuple[int
     return column, float(ends[0]), float(ends[1])
 
 
+def _sample_r0(model: Model, name: str, values: Array, at: State | None) -> tuple[Array, Array]:
+    """Increasing values of a parameter, and R0 at each. An end at which R0 has no finite value is only approached."""
+    batch = varied(model, name, values)
+    r0 = Steady(batch, at).r0
+    if batch.alive.all() or not batch.alive[1:-1].all():
+        return values, batch.checked(r0)
+    ends = [(values[end], values[neighbour]) for end, neighbour in ((0, 1), (-1, -2)) if not batch.alive[end]]
+    closer = np.concatenate([end + (neighbour - end) * APPROACH for end, neighbour in ends])
+    near = varied(model, name, closer)
+    values, r0 = np.append(values, closer), np.append(r0, Steady(near, at).r0)
+    usable = np.flatnonzero(np.append(batch.alive, near.alive))
+    order = usable[np.unique(values[usable], return_index=True)[1]]
+    return values[order], r0[order]
+
+
 def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None = None) -> float:
     """The value of a parameter, within `bounds`, at which R0 = 1. Of several, the lowest comes with a warning.
 
@@ -53,7 +69,8 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
 
     _, low, high = checked_range(model, name, bounds)
     values = np.union1d(np.linspace(low, high, SAMPLES), np.geomspace(low, high, SAMPLES) if low > 0 else [])
-    sampled = excess(values)
+    values, sampled = _sample_r0(model, name, values, at)
+    sampled -= 1
     sampled[np.abs(sampled) < 1e-13] = 0
     found = list(values[sampled == 0])
     for i in np.flatnonzero(sampled[:-1] * sampled[1:] < 0):

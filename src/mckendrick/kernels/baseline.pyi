@@ -66,7 +66,17 @@ class Closure:
 
 class Branches:
     trial: Array
-    def __init__(self, origin: Array, first: Array, rivals: Array, load: Array, unknowns: Array) -> None: ...
+    def __init__(
+        self,
+        origin: Array,
+        first: Array,
+        rivals: Array,
+        load: Array,
+        unknowns: Array,
+        last_gain: float,
+        saturated: float,
+        last_load: Array,
+    ) -> None: ...
     def bordering(
         self, active: Array, values: Array, jacobian: Array, by_gain: Array
     ) -> tuple[Array, Array, Array]: ...

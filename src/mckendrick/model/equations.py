@@ -48,6 +48,7 @@ class Equations:
     ) -> None:
         self.clock_of = dict(compartments)
         self.infected = tuple(infected)
+        self.untagged: tuple[str, ...] = ()  # further compartments of infected people, which no linearisation moves
         self.reach = dict(reach)
         self.parameter_names = tuple(parameters)
         self.numbers = {name: node("parameter", data=name) for name, x in parameters.items() if is_number(x)}

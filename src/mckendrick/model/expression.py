@@ -197,9 +197,10 @@ def gradients(roots: Sequence[Node], variables: Iterable[Node]) -> list[dict[Nod
             continue
         gradient: dict[Node, Node] = {}
         if any(found[arg] for arg in x.args):
-            if x.op == "where":  # a product with the condition would let NaN in from the other branch
-                yes, no = found[x.args[1]], found[x.args[2]]
-                gradient = {v: x.args[0].call("where", yes.get(v, ZERO), no.get(v, ZERO)) for v in yes | no}
+            if x.op in ("where", "min", "max"):  # a product with the condition would let NaN in from the other branch
+                test = x.args[0] if x.op == "where" else OPERATIONS[x.op].partials(x, *x.args)[0]
+                yes, no = found[x.args[-2]], found[x.args[-1]]
+                gradient = {v: test.call("where", yes.get(v, ZERO), no.get(v, ZERO)) for v in yes | no}
             else:
                 partials = OPERATIONS[x.op].partials(x, *x.args) if x.op in OPERATIONS else ()
                 for arg, partial in zip(x.args, partials, strict=False):

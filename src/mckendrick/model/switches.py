@@ -25,17 +25,21 @@ def _is_scalar_state(x: Node) -> bool:
     return bool(x.depends & STATE) and not x.depends & (AGE | DENSITY | BANDED)
 
 
+def as_comparison(x: Node) -> Node:
+    """A `min`, `max` or `abs` written as a comparison and a `where`; any other node as it is."""
+    if x.op in ("min", "max"):
+        return x.args[0].call("le", x.args[1]).call("where", *(x.args if x.op == "min" else x.args[::-1]))
+    if x.op == "abs":
+        return x.args[0].call("lt", 0).call("where", -x.args[0], x.args[0])
+    return x
+
+
 def with_comparisons(root: Node) -> Node:
     """`root` with each `min`, `max` and `abs` of the state written as a comparison and a `where`."""
     new: dict[Node, Node] = {}
     for x in postorder([root]):
-        args = [new[arg] for arg in x.args]
-        if x.op in ("min", "max") and _is_scalar_state(x):
-            new[x] = args[0].call("le", args[1]).call("where", *(args if x.op == "min" else args[::-1]))
-        elif x.op == "abs" and _is_scalar_state(x):
-            new[x] = args[0].call("lt", 0).call("where", -args[0], args[0])
-        else:
-            new[x] = rebuild(x, args)
+        rebuilt = rebuild(x, [new[arg] for arg in x.args])
+        new[x] = as_comparison(rebuilt) if _is_scalar_state(x) else rebuilt
     return new[root]
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import Array, equal_rows
 from ..model.equations import Equations, Link
-from ..model.expression import ZERO, Node, constant, degree, postorder, substitute, total
+from ..model.expression import ZERO, Node, degree, postorder, substitute, total
+from .empty import TYPICAL
 from .graph import ordered_blocks
 
 Kind = Literal["closed", "reproducing", "fed", "regulated"]
@@ -80,7 +81,7 @@ def _open_links(equations: Equations, zeros: tuple[Node, ...]) -> list[Link]:
 def unlisted_source(equations: Equations) -> tuple[Link, list[str]] | None:
     """An infection that goes on when the infected compartments are empty, but not when all are, and those it uses."""
     links = [link for link in equations.links if link.infects]
-    typical = dict.fromkeys(equations.numbers.values(), constant(0.618))  # so that 0**p is seen to vanish
+    typical = dict.fromkeys(equations.numbers.values(), TYPICAL)
     quiet = substitute([link.rate for link in links], typical | {equations.scope[x]: ZERO for x in equations.infected})
     empty = substitute(quiet, {equations.scope[name]: ZERO for name in equations.clock_of})
     for link, rate, without_anyone in zip(links, quiet, empty, strict=True):

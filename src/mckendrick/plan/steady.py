@@ -12,7 +12,21 @@ from numpy.polynomial import legendre
 
 from ..arrays import Array
 from ..model.equations import Equations
-from ..model.expression import ZERO, Node, T, gradients, leaves, postorder, product, substitute, total, variable
+from ..model.expression import (
+    ZERO,
+    Node,
+    T,
+    gradients,
+    leaves,
+    postorder,
+    product,
+    rebuild,
+    substitute,
+    total,
+    variable,
+)
+from ..model.switches import switches
+from .empty import with_limits
 from .form import GAIN, Clock, Form, rate_of, size_of
 from .graph import closure
 from .populations import populations
@@ -179,12 +193,22 @@ def _slopes(roots: Sequence[Node], variables: Mapping[Node, int]) -> dict[tuple[
     return {(i, variables[x]): slope for i, gradient in enumerate(found) for x, slope in gradient.items()}
 
 
+def _holding(roots: list[Node], sides: Mapping[Node, Node]) -> list[Node]:
+    """`roots` with each comparison replaced by its entry of `sides`, unless that is negative."""
+    new: dict[Node, Node] = {}
+    for x in postorder(roots) if sides else ():
+        free = rebuild(x, [new[arg] for arg in x.args])
+        new[x] = sides[x].call("lt", 0).call("where", free, sides[x]) if x in sides else free
+    return [new.get(x, x) for x in roots]
+
+
 class SteadyPlan:
     """The equations for the unknowns v = (totals, drives).
 
-    `core` maps the parameters, t, the gain, the totals and the integrals to: the changes of the totals, the drives,
-    the measures (the number infected, then each population's size and births), the compartments' sizes and further
-    observables, the scalar rates, and the derivatives of the first three kinds.
+    `core` maps the parameters, the side on which each switch is held, t, the gain, the totals and the integrals to:
+    the changes of the totals, the drives, the measures (the number infected, each population's size and births, and
+    the switching functions), the compartments' sizes and further observables, the scalar rates, and the derivatives
+    of the first three kinds.
     """
 
     def __init__(self, equations: Equations, observables: tuple[Node, ...]) -> None:
@@ -194,10 +218,17 @@ class SteadyPlan:
         for group in self.populations:
             measures.append(total(size[name] for name in group.names if name not in group.sinks))
             measures.append(group.births if group.kind == "reproducing" else ZERO)
-        self.form = form = SteadyForm(equations, (*measures, *size.values(), *observables))
+        links, self.switches = switches(equations.links)
+        continued, tests = with_limits(equations, links)
+        measures += [switch.function for switch in self.switches]
+        self.form = form = SteadyForm(continued, (*measures, *size.values(), *observables))
         self.totals, self.size = len(form.totals), len(form.totals) + len(form.drives)
         self.rows = self.size + len(measures)
-        values = [*form.changes, *form.drives, *form.observables]
+        self.switching = np.arange(self.rows - len(self.switches), self.rows)
+        self.headcounts = slice(self.size + 1, self.rows - len(self.switches), 2)
+        sides = {switch.test: variable("side", i) for i, switch in enumerate(self.switches)}
+        holds = {form.lower(x): sides[old] for old, new in tests if old in sides for x in (old, new)}
+        values = _holding([*form.changes, *form.drives, *form.observables], holds)
         variables = [GAIN, *form.totals, *form.slots]
         slopes = _slopes(values[: self.rows], {x: i for i, x in enumerate(variables)})
         self.places = rows(list(slopes), 2)
@@ -206,8 +237,8 @@ class SteadyPlan:
         self.drains = self.drains.reshape(len(sources), self.totals)  # which scalar rate empties which total
         self.observed = slice(self.rows, len(values))
         self.rates = slice(len(values), len(values) + len(form.scalar_rates))
-        outputs = [*values, *form.scalar_rates.values(), *slopes.values()]
-        self.core = Program([Section([*form.parameters, T, *variables], outputs)])
+        outputs = [*values, *_holding(list(form.scalar_rates.values()), holds), *slopes.values()]
+        self.core = Program([Section([*form.parameters, *sides.values(), T, *variables], outputs)])
         self.walks = [WalkPlan(form, clock) for clock in form.clocks.values()]
         self.owner: list[str | None] = [*form.total_names, *[None] * len(form.drives)]  # of each unknown
         for name, drive in form.born.items():

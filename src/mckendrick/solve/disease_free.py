@@ -49,7 +49,7 @@ def closed_error(group: Population) -> ModelError:
 
 def headcount(system: System, values: Array) -> Array:
     """The size of all populations together, from the `values` of the plan's core."""
-    return values[:, system.plan.size + 1 : system.plan.rows : 2].sum(axis=1)
+    return values[:, system.plan.headcounts].sum(axis=1)
 
 
 def require_people(system: System, rows: Array, values: Array) -> None:

@@ -1,26 +1,44 @@
 """Endemic states, without a guess.
 
 Multiply all new infections by a gain. Endemic states then form a branch that leaves the disease-free state at the
-gain 1/R0. It is followed in the load, gain x number infected, which rises along it also where the gain turns back.
-Wherever the gain passes 1, Newton's method polishes a state of the model itself. That finds a state just above the
-threshold as easily as both states of a backward bifurcation. Scattered starts cover what is not on the branch.
+gain 1/R0. Wherever the gain passes 1, Newton's method polishes a state of the model itself. That finds a state just
+above the threshold as easily as both states of a backward bifurcation.
+
+If no rate can be steep, the branch is followed in long steps of the load, gain x number infected, which rises along
+it also where the gain turns back. Otherwise, or if that fails, steep.py follows one branch for each strain with
+control of the step. Scattered starts cover what may lie on no branch.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, equal_rows
+from ..errors import SolverError
 from ..kernels import compiled
+from ..plan.graph import closure
+from ..plan.nonlinearity import has_unique_endemic_state, is_gentle
+from ..plan.populations import burns_out, by_open_links
 from ..plan.steady import Part
 from .disease_free import Background, headcount
-from .invasion import Invasion, leading_vector
+from .invasion import Invasion, leading_vector, spectral_radius
 from .newton import Gauge, newton, newton_step
+from .steep import Crossings, Departure, SteepBranches
 from .system import EXACT, FINE, ROUGH, System
 
+FIRST_SHARE = 1e-7  # of the hosts, who are infected at the first point of a branch
+PAST_ONE = 1.2  # a gain that is surely above 1, although the points of a branch are only roughly corrected
+# A gentle branch ends where the load passes the number of hosts, since at the gain 1 the load is the number infected.
+# The infected can outnumber the hosts of the disease-free state if they live longer. So the gain must also be above
+# LAST_GAIN, and make up the share SATURATED of the load's growth.
+LAST_GAIN, SATURATED = 2.0, 0.6
+SUPERCRITICAL = 1 + 1e-12  # an R0 above this is not 1 to rounding
+SAME_STATE = 1e-4  # how far, relatively, a state may fall short of the number infected at its crossing
 CHUNK = 2_000_000  # doubles in the linearisations of the scattered starts that are tried together
+SCATTERED_POINTS = 64  # points whose scattered starts are made together
 NOT_FOUND = (
     "the disease can invade, but no endemic state was found. There is none if the disease wipes out its hosts, or if "
     "people pile up in a compartment that nobody leaves."
@@ -34,6 +52,9 @@ class States(NamedTuple):
     v: Array
     values: Array  # of the plan's core
     uncertainty: Array
+
+    def take(self, index: Array) -> States:
+        return States(*(x[index] for x in self))
 
 
 def joined(found: list[States]) -> States:
@@ -54,43 +75,134 @@ def polish(system: System, rows: Array, guesses: Array, gauge: Gauge | None, att
     return States(rows[good], v[good], evaluation.values[good], uncertainty[good])
 
 
-def _first_points(background: Background, invasion: Invasion, index: Array, part: Part) -> compiled.Branches:
-    """Branches that start with a few infected, spread over the compartments as the leading eigenvector is."""
-    system, r0, values = background.system, invasion.r0[index], invasion.values[index]
-    plan, generation, people = system.plan, invasion.generation[index], headcount(system, values)
-    infected, vector = 1e-7 * np.where(people > 0, people, 1), leading_vector(generation, r0)
-    origin = np.concatenate([background.v[index], 1 / r0[:, None]], axis=1)
-    drives = origin[:, plan.totals : -1]  # a drive that is the gain itself is 0 at rest, and 1 in the invasion
-    drives += (drives == 0) * values[:, plan.totals : plan.size] / r0[:, None]
-    first, rivals, sick = np.zeros(origin.shape), np.zeros(origin.shape), plan.part(plan.infected, "infected").unknowns
-    with np.errstate(all="ignore"):
-        vector *= (infected / (vector * invasion.measure[index]).sum(axis=1))[:, None]
-    first[:, sick] = np.where(np.isfinite(vector), vector, 0)
-    rivals[:, sick] = np.einsum("pij,pji->pi", generation, generation) > 0
-    return compiled.Branches(origin, np.where(origin == 0, first, origin), rivals, np.log(infected / r0), part.unknowns)
+class Search:
+    """The steady states besides the disease-free `background`, perhaps with repeats.
+
+    `missed` has an error for each point that must have a more infected state than any that was found. A `thorough`
+    search tries scattered starts at every point.
+    """
+
+    def __init__(self, background: Background, invasion: Invasion, thorough: bool) -> None:
+        self.background, self.invasion = background, invasion
+        self.system, rows, v, self.gauge = background
+        plan, alive = self.system.plan, self.system.batch.alive[rows]
+        self.part: Part = plan.part(plan.everyone, "infected" if self.gauge is None else True)
+        self.found: list[States] = []
+        self.crossings: list[Crossings] = []
+        invades = alive & ~invasion.imported & (invasion.r0 > 0) & np.isfinite(invasion.r0)
+        doubtful = alive.copy()
+        if is_gentle(plan.equations):
+            doubtful[invades] = ~self._follow_gentle(np.flatnonzero(invades))
+        if (index := np.flatnonzero(doubtful & invades)).size:
+            doubtful[index] = self._follow_steep(index)
+        sick = [plan.rows + i for i, name in enumerate(plan.equations.clock_of) if name in plan.infected]
+        for states in self.found:  # where a compartment is empty, another strain may live beside this one
+            doubtful |= np.isin(rows, states.rows[(states.values[:, sick] == 0).any(axis=1)])
+        regulated = any(group.kind == "regulated" for group in plan.populations)  # may rest at several sizes
+        index = np.flatnonzero(alive & (thorough | (doubtful | regulated) & bool(sick)))
+        for some in np.array_split(index, len(index) // SCATTERED_POINTS + 1) if index.size else ():
+            self.found.append(scatter(self.system, rows[some], v[some], self.gauge))
+        self.missed = self._missed(alive) if sick else {}
+
+    def _departure(self, index: Array, generation: Array, r0: Array) -> Departure:
+        """Branches that start with a few infected, spread over the compartments as the leading eigenvector is."""
+        plan, values = self.system.plan, self.invasion.values[index]
+        people, vector = headcount(self.system, values), leading_vector(generation, r0)
+        hosts = np.where(people > 0, people, 1)
+        origin = np.concatenate([self.background.v[index], 1 / r0[:, None]], axis=1)
+        drives = origin[:, plan.totals : -1]  # a drive that is the gain itself is 0 at rest, and 1 in the invasion
+        drives += (drives == 0) * values[:, plan.totals : plan.size] / r0[:, None]
+        with np.errstate(all="ignore"):
+            vector *= (FIRST_SHARE * hosts / (vector * self.invasion.measure[index]).sum(axis=1))[:, None]
+        first = np.zeros(origin.shape)
+        first[:, self._infected_unknowns] = np.where(np.isfinite(vector), vector, 0)
+        first = np.where(origin == 0, first, origin)
+        return Departure(self.background.rows[index], origin, first, FIRST_SHARE * hosts, hosts)
+
+    @property
+    def _infected_unknowns(self) -> Array:
+        return self.system.plan.part(self.system.plan.infected, "infected").unknowns
+
+    def _polish(self, rows: Array, guesses: Array) -> States:
+        states = polish(self.system, rows, guesses, self.gauge, attempts=30)
+        self.found.append(states.take(states.values[:, self.system.plan.size] > 0))
+        return self.found[-1]
+
+    def _follow_gentle(self, index: Array) -> Array:
+        """Which of the points `index` had their branch followed to its end, with a state at each crossing."""
+        system, part, plan, r0 = self.system, self.part, self.system.plan, self.invasion.r0
+        unique = has_unique_endemic_state(plan.equations)
+        complete = unique & (r0[index] <= 1)
+        index = index[~complete]
+        if not index.size:
+            return complete
+        generation = self.invasion.generation[index]
+        followed, origin, first, infected, hosts = self._departure(index, generation, r0[index])
+        rivals = np.zeros(origin.shape)
+        rivals[:, self._infected_unknowns] = np.einsum("pij,pji->pi", generation, generation) > 0
+        ending = (PAST_ONE, -np.inf, np.full(len(index), -np.inf)) if unique else (LAST_GAIN, SATURATED, np.log(hosts))
+        branches = compiled.Branches(origin, first, rivals, np.log(infected / r0[index]), part.unknowns, *ending)
+        active, tolerance, guides = np.arange(len(index)), FINE, system.blank_guides(len(index))
+        while active.size:  # one correction of each point's latest prediction
+            rows, z, guide = followed[active], branches.trial.take(active, 0), guides.take(active, 0)
+            v = z[:, :-1].copy()
+            evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True, guides=guide)
+            guides[active] = guide
+            border = branches.bordering(active, evaluation.values, evaluation.jacobian, evaluation.by_gain)
+            step = newton_step(system, rows, v, evaluation, part, self.gauge, *border)
+            change = compiled.advance(v, part.unknowns, step, evaluation.residual, plan.totals)
+            active, tolerance = branches.update(active, v, step, change), ROUGH
+        owners, guesses, finished = branches.results()
+        states = np.bincount(self._polish(followed[owners], guesses).rows, minlength=len(system.batch))[followed]
+        expected = np.maximum(np.bincount(owners, minlength=len(index)), r0[index] > SUPERCRITICAL)
+        complete[~complete] = finished & (states >= expected)
+        return complete
+
+    def _follow_steep(self, index: Array) -> Array:
+        """Which of the points `index` lost a branch, or have several strains."""
+        strains, lost = np.zeros(len(index), int), np.zeros(len(index), bool)
+        for some, generation, r0 in _strains(self.invasion.generation[index]):
+            branches = SteepBranches(self.system, self.part, self.gauge, self._departure(index[some], generation, r0))
+            self.crossings.append(crossings := branches.follow())
+            self._polish(crossings.rows, crossings.guesses)
+            strains[some] += 1
+            lost[some] |= branches.lost
+        return lost | (strains != 1)
+
+    def _missed(self, alive: Array) -> dict[int, SolverError]:
+        batch, plan, rows = self.system.batch, self.system.plan, self.background.rows
+        most, missed = np.zeros(len(batch)), {}
+        for states in self.found:
+            np.maximum.at(most, states.rows, states.values[:, plan.size])
+        for crossings in self.crossings:
+            for i in np.flatnonzero(most[crossings.rows] < (1 - SAME_STATE) * crossings.infected):
+                missed[int(crossings.rows[i])] = _beyond_reach(self.system, crossings.infected[i], crossings.switch[i])
+        expected = alive & (~(self.invasion.r0 <= SUPERCRITICAL) | self.invasion.imported) & (most[rows] == 0)
+        for some, links in by_open_links(plan.equations, batch.values, rows[expected]) if expected.any() else ():
+            if not burns_out(plan.equations, links):
+                missed = dict.fromkeys(some.tolist(), SolverError(NOT_FOUND)) | missed
+        return missed
 
 
-def follow_branch(background: Background, invasion: Invasion) -> tuple[States, Array]:
-    """The endemic states on the branch, and which points' branches could not be followed to their end."""
-    system, gauge = background.system, background.gauge
-    plan, doubtful = system.plan, system.batch.alive[background.rows]
-    index = np.flatnonzero(doubtful & ~invasion.imported & (invasion.r0 > 0) & np.isfinite(invasion.r0))
-    part = plan.part(plan.everyone, "infected" if gauge is None else True)
-    branches = _first_points(background, invasion, index, part)
-    followed, active, tolerance = background.rows[index], np.arange(len(index)), FINE
-    guides = system.blank_guides(len(index))
-    while active.size:  # one correction of each point's latest prediction
-        rows, z, guide = followed[active], branches.trial.take(active, 0), guides.take(active, 0)
-        v = z[:, :-1].copy()
-        evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True, guides=guide)
-        guides[active] = guide
-        border = branches.bordering(active, evaluation.values, evaluation.jacobian, evaluation.by_gain)
-        step = newton_step(system, rows, v, evaluation, part, gauge, *border)
-        change = compiled.advance(v, part.unknowns, step, evaluation.residual, plan.totals)
-        active, tolerance = branches.update(active, v, step, change), ROUGH
-    owners, guesses, finished = branches.results()
-    doubtful[index[finished]] = False
-    return polish(system, followed[owners], guesses, gauge, attempts=30), background.rows[doubtful]
+def _beyond_reach(system: System, infected: float, switch: int) -> SolverError:
+    if switch < 0:
+        return SolverError(f"an endemic state with about {infected:.3g} infected exists, but could not be computed")
+    return SolverError(
+        f"the most infected endemic state lies on {system.plan.switches[switch].label}, where neither side's rates "
+        "balance. Replace the jump by a steep ramp, for example with tanh, or follow the model in time."
+    )
+
+
+def _strains(generation: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For each set of unknowns that sustain each other: some points, and their operator and R0 without its rivals."""
+    for some in equal_rows((generation != 0).reshape(len(generation), -1)):
+        linked = generation[some[0]] != 0
+        reached = closure(linked)  # [target, source]
+        for members in np.unique(reached & reached.T, axis=0):
+            if linked[np.ix_(members, members)].any():
+                own = generation[some] * reached[:, members].any(axis=1)
+                r0 = spectral_radius(own)
+                yield some[r0 > 0], own[r0 > 0], r0[r0 > 0]
 
 
 def scatter(system: System, rows: Array, base: Array, gauge: Gauge | None, count: int = 96) -> States:

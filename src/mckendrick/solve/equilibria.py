@@ -18,7 +18,7 @@ from ..named import NamedMapping
 from ..plan.form import incidence_of
 from .batch import ONLY, Batch
 from .disease_free import complete, frozen_states, uniform_start
-from .endemic import States, joined, polish
+from .endemic import States, polish
 from .growth import growth_rates
 from .newton import Gauge, imbalance
 from .profiles import Given, Profiles, State, checked_ages
@@ -179,7 +179,13 @@ def disease_free(model: Model, at: State | None = None) -> Equilibrium:
 def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
     """The steady state with the most infected, to 1e-8, or None if there is none with any.
 
-    No guess is needed. `at` gives the size of a closed population.
+    No guess is needed. `at` gives the size of a closed population. If that state is unstable and another is stable, a
+    warning says so.
+
+    Raises
+    ------
+    SolverError
+        If R0 > 1 and no state is found, or if the most infected one lies on a jump in a rate.
 
     Examples
     --------
@@ -190,6 +196,7 @@ def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
     """
     steady = Steady(Batch(model), at)
     states = steady.batch.checked(steady.endemic)
+    steady.warn_of_stable_rivals()
     return Equilibrium(steady, states) if states.values[:, steady.plan.size].any() else None
 
 
@@ -204,7 +211,11 @@ def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
     [0.0, 18.4023]
     """
     steady = Steady(Batch(model), at)
-    states = steady.batch.checked(joined([steady.disease_free(required=False), steady.others(thorough=True)]))
+    states, missed = steady.batch.checked(steady.search(thorough=True))
+    for error in missed.values():
+        if not states.values[:, steady.plan.size].any():
+            raise error
+        warnings.warn(str(error), McKendrickWarning, stacklevel=2)
     sizes = states.values[:, steady.plan.rows : steady.plan.observed.stop]
     kept: list[int] = []
     for i in range(len(sizes)):
@@ -234,7 +245,7 @@ def equilibrium(model: Model, guess: State) -> Equilibrium:
         closed = np.array([kinds[measure // 2] != "reproducing" for measure in gauge.which])
         gauge = Gauge(gauge.which[closed], gauge.targets[:, closed]) if closed.any() else None
         states = polish(System(steady.batch), rows, v, gauge, attempts=200)
-        states = States(*(x[states.values[:, steady.plan.size] > 0] for x in states))
+        states = states.take(states.values[:, steady.plan.size] > 0)
         if not states.rows.size:
             disease_free(model)  # explains a population that grows or shrinks
     if not states.rows.size:

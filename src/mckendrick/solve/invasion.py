@@ -8,16 +8,21 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ModelError
-from ..kernels import compiled
+from ..kernels import Status, compiled
+from ..plan.graph import closure
 from ..plan.populations import unlisted_source
 from .batch import Batch
 from .disease_free import Background, require_people
 from .growth import eigenvalues
-from .system import EXACT
+from .system import EXACT, Evaluation
 
 IMPORTED = (
     "this model has no disease-free state: some flow brings in infection when nobody is infected. "
     "Set that rate to zero to ask about invasion."
+)
+NO_SLOPE = (
+    "as the infected tend to zero, some rate has no limit or no finite derivative. A fixed number treated, as in c/I, "
+    "needs a cap such as min(g, c/I)."
 )
 
 
@@ -44,42 +49,71 @@ def require_listed(batch: Batch, rows: Array) -> None:
 def require_r0(background: Background, invasion: Invasion) -> None:
     require_listed(background.system.batch, background.rows)
     fail, rows, r0 = background.system.batch.fail, background.rows, invasion.r0
-    fail(rows[np.isinf(r0)], ModelError("R0 is not finite: some infected compartment has no way out"))
-    fail(rows[np.isnan(r0)], ModelError("R0 does not exist: a rate has no finite derivative in the disease-free state"))
+    fail(rows[np.isinf(r0)], ModelError("R0 is not finite: some infectious compartment has no way out"))
+    fail(rows[np.isnan(r0)], ModelError(f"R0 does not exist: {NO_SLOPE}"))
 
 
 def invade(background: Background, required: bool = True) -> Invasion:
+    """R0 and what goes with it. Points without a finite R0 fail if it is `required`.
+
+    Their steady states may exist all the same.
+    """
+    system, rows, v, gauge = background
+    invasion, live = next_generation(background, "infected")
+    # Where nobody leaves the clock, the number infected has no derivative. Infectivity may still fade.
+    endless = live.walked.ended(Status.DIVERGED) | live.walked.ended(Status.NOT_FINITE)
+    if endless.any():
+        system.report(rows[~endless], live.take(~endless))
+        unmeasured, live = next_generation(Background(system, rows[endless], v[endless], gauge), False)
+        infinite, resting = live.walked.ended(Status.DIVERGED), system.evaluate(rows[endless], v[endless])
+        system.report(rows[endless], resting)
+        system.report(rows[endless][~infinite], live.take(~infinite))
+        for whole, some in zip(invasion, unmeasured, strict=True):
+            whole[endless] = some
+        invasion.r0[endless] = np.where(infinite, np.inf, unmeasured.r0)
+        invasion.values[endless], invasion.measure[endless] = resting.values, np.nan
+    else:
+        system.report(rows, live)
+    require_people(system, rows[~invasion.imported], invasion.values[~invasion.imported])
+    if required:
+        require_r0(background, invasion)
+    return invasion
+
+
+def next_generation(background: Background, measured: bool | str) -> tuple[Invasion, Evaluation]:
     """The next-generation operator is -V⁻¹F, where V + gain*F is the Jacobian of the infected part.
 
-    Points without a finite R0 fail if it is `required`; their steady states may exist all the same.
+    No point fails here. The evaluation, which is at the gain 1, shows any faults.
     """
     system, rows, v, _ = background
     plan = system.plan
-    part = plan.part(plan.infected, "infected")
+    part = plan.part(plan.infected, measured)
     walked = system.walk(rows, v, EXACT, part, strict=True)
     quiet, live = system.close(rows, v, 0.0, walked), system.close(rows, v, 1.0, walked)
-    system.report(rows, live)
-    drives = slice(plan.totals, plan.size)
+    drives, linearised = slice(plan.totals, plan.size), live
     if system.walks and (quiet.values[:, drives] != live.values[:, drives]).any():  # the gain is a drive of its own
         states = [np.concatenate([v[:, : plan.totals], x.values[:, drives]], axis=1) for x in (quiet, live)]
-        quiet, live = (
+        quiet, linearised = (
             system.close(rows, state, gain, system.walk(rows, state, EXACT, part, strict=True))
             for state, gain in zip(states, (0.0, 1.0), strict=True)
         )
     sick = [i for i, owner in enumerate(plan.owner) if owner in plan.infected]
-    imported = np.asarray((live.values[:, [*sick, plan.size]] > 0).any(axis=1))
-    require_people(system, rows[~imported], live.values[~imported])
-    passing = part.of(quiet.jacobian)
-    scale = np.abs(np.diagonal(passing, axis1=1, axis2=2))
+    imported = np.asarray((linearised.values[:, [*sick, plan.size]] > 0).any(axis=1))
+    passing, jacobian = part.of(quiet.jacobian), part.of(linearised.jacobian)
     with np.errstate(invalid="ignore"):
-        generation = compiled.solve_scaled(*_balanced(-passing, part.of(live.jacobian) - passing, scale))
-    stuck = np.isinf(generation).any(axis=(1, 2))
-    smooth = np.isfinite(part.of(live.jacobian)).all(axis=(1, 2))
+        new = jacobian - passing
+        generation = _solved(passing, new)
+        for point in np.flatnonzero(np.isinf(generation).any(axis=(1, 2))):  # a dead end may infect nobody
+            harmless = ~closure(passing[point] != 0)[new[point].any(axis=0)].any(axis=0)
+            drained = np.where(harmless, -np.eye(len(harmless)), passing[point])
+            generation[point] = _solved(drained[None], new[point, None])[0]
+    stuck, smooth = np.isinf(generation).any(axis=(1, 2)), np.isfinite(jacobian).all(axis=(1, 2))
     r0 = np.where(smooth, np.where(stuck, np.inf, spectral_radius(generation)), np.nan)
-    invasion = Invasion(r0, generation, live.values, imported, live.jacobian[:, plan.size, part.unknowns])
-    if required:
-        require_r0(background, invasion)
-    return invasion
+    return Invasion(r0, generation, linearised.values, imported, linearised.jacobian[:, plan.size, part.unknowns]), live
+
+
+def _solved(passing: Array, new: Array) -> Array:
+    return compiled.solve_scaled(*_balanced(-passing, new, np.abs(np.diagonal(passing, axis1=1, axis2=2))))
 
 
 def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Array, Array]:

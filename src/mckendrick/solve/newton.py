@@ -117,8 +117,7 @@ def _assess(
     system: System, rows: Array, v: Array, evaluation: Evaluation, index: Array, part: Part, gauge: Gauge | None
 ) -> tuple[Array, Array, Array]:
     """For the points `index` of `evaluation`: their imbalance, its magnification, and the rounding error in it."""
-    residual, values, jacobian, by_gain, walked = evaluation
-    chosen = Evaluation(residual[index], values[index], jacobian[index], by_gain[index], walked)
+    chosen = evaluation.take(index)
     (matrix, sides, _), turnover = _system(system, rows, v, chosen, part, gauge), _turnover(system, v, chosen, part)
     left = _imbalance(matrix, v, chosen, part, turnover)
     if gauge is not None:
@@ -127,7 +126,7 @@ def _assess(
         )
     terms = np.maximum(turnover, np.abs(chosen.by_gain[:, part.unknowns]))
     magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
-    panels = sum((outcome[index, PANELS] for outcome in walked.outcomes), np.zeros(len(index)))
+    panels = sum((outcome[:, PANELS] for outcome in chosen.walked.outcomes), np.zeros(len(index)))
     return left, magnified, ROUNDING + PANEL_ROUNDING * panels
 
 

@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from ..arrays import Array
 from ..caching import cached_property
-from ..errors import ModelError, SolverError
+from ..errors import McKendrickWarning, ModelError, SolverError
 from ..model.slips import question_unreachable
-from ..plan.populations import burns_out, by_open_links
+from ..plan.nonlinearity import has_unique_endemic_state
 from ..plan.steady import steady_plan
 from .batch import Batch
 from .disease_free import Background, backgrounds, closed_error, require_autonomous, require_people
-from .endemic import NOT_FOUND, States, follow_branch, joined, scatter
+from .endemic import Search, States, joined
 from .growth import growth_rates
-from .invasion import IMPORTED, Invasion, invade, require_infection, require_listed, require_r0
+from .invasion import (
+    IMPORTED,
+    NO_SLOPE,
+    Invasion,
+    invade,
+    next_generation,
+    require_infection,
+    require_listed,
+    require_r0,
+)
 from .profiles import Given, State
 from .spectrum import NOT_COUNTED, Spectrum
 from .system import EXACT, PROMISED, System
+
+DISTINCT = 1e-6  # the relative difference in some compartment that tells two states apart
+AT_THRESHOLD = 1e-6  # an R0 this close to 1 need not agree with the sign of the growth rate
 
 
 class Steady:
@@ -67,22 +81,34 @@ class Steady:
         if not self.plan.infected:
             raise ModelError("no compartment is infected, so nothing invades. See population_growth.")
         result = np.full(len(self.batch), np.nan)
-        for system, rows, v, _ in backgrounds(self.batch, self.at):
+        for background in backgrounds(self.batch, self.at):
+            system, rows, v, _ = background
+            r0 = next_generation(background, False)[0].r0
             evaluation = system.evaluate(rows, v)
             system.report(rows, evaluation)
             sick = [i for i, owner in enumerate(self.plan.owner) if owner in self.plan.infected]
             v[:, self.plan.totals :] = evaluation.values[:, self.plan.totals : self.plan.size]
             part = self.plan.part(self.plan.infected)
             walked = system.walk(rows, v, EXACT, part, strict=True)
-            imported = (system.close(rows, v, 1.0, walked).values[:, [*sick, self.plan.size]] > 0).any(axis=1)
+            live = system.close(rows, v, 1.0, walked)
+            imported = (live.values[:, [*sick, self.plan.size]] > 0).any(axis=1)
             self.batch.fail(rows[imported], ModelError(IMPORTED))
             system.report_blur(rows, walked.outcomes)
             require_people(system, rows, evaluation.values)
             require_listed(self.batch, rows)
-            alive = self.batch.alive[rows]
+            rough = np.isfinite(walked.integrals).all(axis=1) & ~np.isfinite(part.of(live.jacobian)).all(axis=(1, 2))
+            alive = self.batch.alive[rows] & ~rough
             result[rows[alive]] = growth_rates(system, rows[alive], v[alive], part)
-        self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError("a rate has no finite derivative at this state"))
+            self._check_signs(rows, r0, result[rows])
+        self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError(f"there is no growth rate: {NO_SLOPE}"))
         return result
+
+    def _check_signs(self, rows: Array, r0: Array, rates: Array) -> None:
+        """R0 and the growth rate come from different walks, and must tell the same story."""
+        wrong = ((r0 > 1 + AT_THRESHOLD) & np.isfinite(r0) & (rates <= 0)) | ((r0 < 1 - AT_THRESHOLD) & (rates > 0))
+        for i in np.flatnonzero(wrong):
+            text = f"R0 = {r0[i]:.6g} and the growth rate {rates[i]:.6g} disagree, so neither can be trusted"
+            self.batch.fail([rows[i]], SolverError(text))
 
     def disease_free(self, required: bool = True) -> States:
         """One state for each point that has one."""
@@ -102,47 +128,61 @@ class Steady:
         width = self.plan.rates.stop
         return States(np.empty(0, int), np.empty((0, self.plan.size)), np.empty((0, width)), np.empty(0))
 
-    def others(self, thorough: bool = False) -> States:
-        """The steady states found besides, perhaps with repeats. `thorough` also searches off the endemic branch."""
-        found, plan = [self._nothing], self.plan
-        sick = [plan.rows + i for i, name in enumerate(self.batch.equations.clock_of) if name in plan.infected]
-        for background, invasion in self._resting:
-            system, rows, v, gauge = background
-            states, doubtful = follow_branch(background, invasion)
-            states = States(*(x[states.values[:, plan.size] > 0] for x in states))
-            partial = states.rows[(states.values[:, sick] == 0).any(axis=1)]  # another strain may live beside it
-            search = self.batch.alive[rows] & (thorough or np.isin(rows, np.append(doubtful, partial)) & bool(sick))
-            found.append(states)
-            for some in np.array_split(np.flatnonzero(search), search.sum() // 64 + 1) if search.any() else ():
-                found.append(scatter(system, rows[some], v[some], gauge))
-            infected = np.concatenate([x.rows[x.values[:, plan.size] > 0] for x in found])
-            if doubtful.size:
-                expected = rows[~(invasion.r0 <= 1 + 1e-12) | invasion.imported]
-                missed = np.setdiff1d(np.intersect1d(expected, doubtful), infected)
-                for some, links in by_open_links(plan.equations, self.batch.values, missed):
-                    if not burns_out(plan.equations, links):
-                        self.batch.fail(some, SolverError(NOT_FOUND))
-        return joined(found)
+    def search(self, thorough: bool = False) -> tuple[States, dict[int, SolverError]]:
+        """The steady states found, perhaps with repeats, and an error for each point that lacks its most infected."""
+        searches = [Search(background, invasion, thorough) for background, invasion in self._resting]
+        states = joined([self.disease_free(required=False), *(x for search in searches for x in search.found)])
+        return states, {row: error for search in searches for row, error in search.missed.items()}
+
+    @cached_property
+    def _ranked(self) -> States:
+        """The states of each point, from the most infected down."""
+        states, missed = self.search()
+        self.batch.fail(missed, missed.__getitem__)
+        order = np.lexsort((-states.values[:, self.plan.size], states.rows))
+        return states.take(order[self.batch.alive[states.rows[order]]])
 
     @cached_property
     def endemic(self) -> States:
         """The most infected state of each point that has any; the disease-free one where there is no other."""
-        states = joined([self.disease_free(required=False), self.others()])
-        order = np.lexsort((-states.values[:, self.plan.size], states.rows))
-        order = order[np.diff(states.rows[order], prepend=-1) != 0]
-        return States(*(x[order[self.batch.alive[states.rows[order]]]] for x in states))
+        return self._ranked.take(np.diff(self._ranked.rows, prepend=-1) != 0)
+
+    def warn_of_stable_rivals(self) -> None:
+        """Say so if the state in `endemic` is unstable while another, which solutions may approach, is stable."""
+        if has_unique_endemic_state(self.plan.equations):
+            return
+        states, top, infected = self._ranked, self.endemic, self.plan.size
+        sizes, highest = (
+            x.values[:, self.plan.observed] for x in (states, top.take(top.rows.searchsorted(states.rows)))
+        )
+        invaded = np.concatenate([[], *(x.rows[invasion.r0 > 1] for x, invasion in self._resting)])
+        rivals = states.take(
+            (np.abs(sizes - highest) > DISTINCT * np.maximum(sizes, highest)).any(axis=1)
+            & ((states.values[:, infected] > 0) | ~np.isin(states.rows, invaded))
+        )
+        if rivals.rows.size:
+            top = top.take(np.isin(top.rows, rivals.rows))
+            rivals = rivals.take(np.isin(rivals.rows, top.rows[self._spectrum_of(top).stable == 0]))
+        if rivals.rows.size and (stable := rivals.take(self._spectrum_of(rivals).stable == 1)).rows.size:
+            where = "at some points, " * (len(self.batch) > 1)
+            other = "another" if where else f"one with {stable.values[0, infected]:.6g} infected"
+            text = f"{where}the most infected steady state is unstable, while {other} is stable. equilibria lists them."
+            warnings.warn(text, McKendrickWarning, stacklevel=3)
+
+    def _spectrum_of(self, states: States) -> Spectrum:
+        return Spectrum(self.system, states.rows, states.v, states.values[:, self.plan.size] > 0)
 
     @cached_property
     def endemic_sizes(self) -> dict[str, Array]:
         states = self.endemic
         doubtful = SolverError("the point is so close to a bifurcation that rounding spoils its endemic state")
         self.batch.fail(states.rows[states.uncertainty > PROMISED], doubtful)
+        self.warn_of_stable_rivals()
         return {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        states = self.endemic
-        return Spectrum(self.system, states.rows, states.v, states.values[:, self.plan.size] > 0)
+        return self._spectrum_of(self.endemic)
 
     @cached_property
     def stable(self) -> Array:

@@ -23,6 +23,7 @@ PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-4, 1e-2
 STATUS, BLUR, PANELS, ATTEMPTS, NEGATIVE, REACH = range(6)
 PROMISED = 1e-8  # the relative error of R0 and of steady states
 BLURRED = 1e-6  # a result that an infinite rate spoils by more is refused, and by less draws a warning
+FREE = -1.0  # the side of a switch that is not held
 _NO_RECORD = np.empty((0, 0, 0))
 _NO_SHIFTS = np.empty(0, complex)
 _WALK_FAILURES = {
@@ -37,6 +38,10 @@ class Walked(NamedTuple):
     responses: Array | None  # [point, integral, drive]
     outcomes: list[Array]  # for each clock
 
+    def ended(self, status: Status) -> Array:
+        """The points at which the walk on some clock ended with `status`."""
+        return np.any([np.zeros(len(self.integrals), bool), *(x[:, STATUS] == status for x in self.outcomes)], axis=0)
+
 
 class Evaluation(NamedTuple):
     """`jacobian` has a row for each equation and then each measure; `by_gain` is its column for the gain."""
@@ -46,6 +51,12 @@ class Evaluation(NamedTuple):
     jacobian: Array
     by_gain: Array
     walked: Walked
+
+    def take(self, index: Array) -> Evaluation:
+        """The same for some of the points."""
+        integrals, responses, outcomes = self.walked
+        walked = Walked(integrals[index], None if responses is None else responses[index], [x[index] for x in outcomes])
+        return Evaluation(self.residual[index], self.values[index], self.jacobian[index], self.by_gain[index], walked)
 
 
 class System:
@@ -134,15 +145,22 @@ class System:
         """Guides for `count` states that propose nothing yet."""
         return np.zeros((count, len(self.walks), compiled.GUIDE_LENGTH))
 
-    def close(self, rows: Array, v: Array, gain: float | Array, walked: Walked) -> Evaluation:
-        """The equations, given the walk."""
+    def close(
+        self, rows: Array, v: Array, gain: float | Array, walked: Walked, held: Array | None = None
+    ) -> Evaluation:
+        """The equations, given the walk. `held` [point, switch] fixes the test of each switch at 0 or 1."""
         poll()  # a model without a clock has no walk to do this
         closure = self._kernels.get("closure") or self._kernels.setdefault("closure", compiled.Closure(self.plan))
         responses = _NO_RECORD if walked.responses is None else walked.responses
         parts = 0 if walked.responses is None else responses.itemsize // 8
         gains = gain if isinstance(gain, np.ndarray) else np.array([gain], float)
+        parameters, times = self.batch.values, self.times
+        if self.plan.switches:
+            sides = np.full((len(rows), len(self.plan.switches)), FREE) if held is None else held
+            parameters, times = np.hstack([parameters[rows], sides]), times[rows] if len(times) > 1 else times
+            rows = np.arange(len(rows))
         residual, values, jacobian, by_gain = closure.run(
-            self.batch.values, rows, self.times, gains, v, walked.integrals, responses.view(float), parts
+            parameters, rows, times, gains, v, walked.integrals, responses.view(float), parts
         )
         return Evaluation(residual, values, jacobian.view(responses.dtype), by_gain, walked)
 

@@ -44,6 +44,7 @@ def tagged(equations: Equations) -> tuple[Equations, dict[str, str]]:
     result.links = tuple(links)
     used, sources = set(postorder(link.rate for link in links)), {link.source for link in links}
     origins = {new.data: old.data for old, new in copies.items() if new in used or new.data in sources}
+    result.untagged = tuple(origins)
     result.scope = equations.scope | {new.data: new for new in copies.values()}
     result.clock_of = equations.clock_of | {new: equations.clock_of[old] for new, old in origins.items()}
     return result, {name: origins.get(name, name) for name in result.clock_of if name not in equations.infected}
