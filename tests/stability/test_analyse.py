@@ -98,6 +98,14 @@ def test_an_outbreak_in_a_closed_population_dies_out(name):
     assert "persists from" not in str(report)
 
 
+def test_an_outbreak_in_a_closed_population_by_age_dies_out():
+    flows = [mk.Infection("S", "I", "0.003*integral(I)"), mk.Transition("I", "R", 1)]
+    model = closed(["S(a)", "I(a)", "R(a)"], *flows, ages={"a": 80})
+    report = mk.analyse(model, {"S": mk.HeadCounts([0, 20], [300, 600])}, starts=2)
+    assert report.fates == {"dies out": 2}
+    assert [trial.largest for trial in report.trials] == pytest.approx([900, 900], rel=1e-3)
+
+
 @pytest.mark.parametrize("horizon", [0.01, 30])
 def test_an_outbreak_that_outlasts_the_given_horizon_is_not_said_to_persist(horizon):
     report = mk.analyse(closed_sir(), {"S": 1e6}, starts=3, horizon=horizon)

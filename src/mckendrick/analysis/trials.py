@@ -69,9 +69,14 @@ def _reference(
     if at is None:
         return dict.fromkeys(model._equations.clock_of, 1.0), {}
     batch = Batch(model)
-    batch.checked(complete(batch, Given(batch.equations, at, "at")))  # so that a mistake in it is reported by its name
-    sol = simulate(model, [0, 1e-9], at, RTOL)
-    return {name: float(sizes[0]) for name, sizes in sol.items()}, sol._start.groups[0][1]
+    start = batch.checked(complete(batch, Given(batch.equations, at, "at")))
+    clock_of, profiles = batch.equations.clock_of, start.groups[0][1]
+    totals = zip((name for name, clock in clock_of.items() if not clock), start.totals[0].tolist(), strict=True)
+    sizes = dict.fromkeys(clock_of, 0.0) | dict(totals)
+    for name, profile in profiles.items():
+        if oldest := min(model.ages[str(clock_of[name])], support(profile, RTOL)):
+            sizes[name] = float(profile.integrals(np.array([0, oldest]))[0])
+    return sizes, profiles
 
 
 def _random_start(

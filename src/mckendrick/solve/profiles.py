@@ -150,7 +150,11 @@ def checked_ages(equations: Equations, name: str, ages: ArrayLike) -> Array:
         raise unknown("compartment", name, equations.clock_of)
     if not equations.clock_of[name]:
         raise ModelError(f"{name} has no clock, so it has a total but no density")
-    result = finite_array(np.ravel(ages), "ages").reshape(np.shape(ages))
+    try:
+        flat = np.ravel(ages)
+    except ValueError:
+        raise ModelError("ages must be a number or an array, but these rows differ in length") from None
+    result = finite_array(flat, "ages").reshape(np.shape(ages))
     if result.min() < 0:
         raise ModelError(f"ages cannot be negative, but one is {result.min():g}")
     return result
