@@ -206,6 +206,34 @@ def test_a_threshold_that_jumps_in_time(level):
     close(solution["X"], [1, 2, 2, 3, 4, 4, 4])
 
 
+def test_a_threshold_that_a_table_moves():
+    level = mk.Schedule([1, 3, 5], [2, 3, 2], "linear")
+    solution = mk.simulate(system({"K": level}, X="where(X > K, -1, 1)"), np.arange(0.5, 6), {"X": 2})
+    close(solution["X"], [2, 2.25, 2.75, 2.75, 2.25, 2])
+    close(solution.observe("X > K"), [0.5, 0.25, 0.25, 0.75, 0.75, 0.5])
+
+
+@pytest.mark.parametrize("removal", ["1e12*(I > K)", "where(I < K, 0, 1e12)"])
+def test_a_slide_ends_on_time_however_strong_one_side_is(removal):
+    """While I is held at 0.02, S decays at the rate 0.006 until it is 1/3."""
+
+    def free(t, y):
+        return [-0.3 * y[0] * y[1], 0.3 * y[0] * y[1] - 0.1 * y[1]]
+
+    leaves = math.log(0.98 * 3) / 0.006
+    s, i = exactly(free, (leaves, 400), [1 / 3, 0.02]).y[:, -1]
+    solution = mk.simulate(distancing("0.3*I", Transition("I", "R", removal)), [0, 400], {"S": 0.98, "I": 0.02, "R": 0})
+    close([solution[name][-1] for name in "SIR"], [s, i, 1 - s - i])
+
+
+def test_a_slide_that_comes_to_rest_where_it_would_end():
+    """The share of time above the threshold is Y/2, which decays to nothing."""
+    flows = [Inflow("X", "1 + Y"), Outflow("X", "1 + 2*(X > 1)"), Outflow("Y", 1)]
+    solution = mk.simulate(mk.Model(compartments=["X", "Y"], flows=flows), [0, 1, 1e4], {"X": 1, "Y": 1})
+    close(solution.observe("X > 1")[:2], [0.5, 0.5 / math.e])
+    close(solution["X"], [1, 1, 1])
+
+
 def test_a_slide_along_a_curved_threshold():
     """Y = 1 + t, and X falls to 4/Y and stays there."""
     times = np.linspace(0, 20, 41)

@@ -22,8 +22,7 @@ from ..model.piecewise import Piecewise
 from .held import Held
 from .program import Program, Section, eliminate, rows
 
-MARGIN = 1e-14  # by which a switching function must pass zero, relative to its terms, so that rounding is no event
-WEIGHT_MARGIN = 1e-11  # the same for a weight, which is a quotient of differences
+MARGIN = 1e-14  # by which a guard must pass zero, relative to its terms, so that rounding is no event
 ADDITIVE = 1e-10  # effects of switches add up if they do so to this share of their size
 
 
@@ -119,9 +118,15 @@ class Regime:
         pulls = {(i, j): x - row[0] for i, row in enumerate(speeds) for j, x in enumerate(row[1:]) if x is not row[0]}
         pulls = {(i, i): ZERO for i in range(len(sliding))} | pulls
         weights = eliminate(pulls, [-row[0] for row in speeds])
-        mean = [
-            x + total(w * effect[i] for w, effect in zip(weights, effects, strict=True)) for i, x in enumerate(base)
-        ]
+        # 1 - weight, found from the other side, since the subtraction would lose a side that is very much stronger.
+        rests = [-eliminate(pulls, [-row[j + 1] for row in speeds])[j] for j in range(len(sliding))]
+        mean = []
+        for i, x in enumerate(base):
+            acting = [j for j, effect in enumerate(effects) if effect[i] is not ZERO]
+            if len(acting) == 1:
+                mean.append(rests[acting[0]] * x + weights[acting[0]] * corners[acting[0]][i])
+            else:
+                mean.append(x + total(weights[j] * effects[j][i] for j in acting))
         changes, records = mean[:size], mean[size:]
         for threshold in sliding:  # a compartment that is held at a level stays there without rounding
             normal = plan.normals[threshold.switches[0]]
@@ -130,8 +135,9 @@ class Regime:
                 changes[plan.totals.index(held)] = -normal.get(T, ZERO) / normal[held]
         coupling = self._coupling(base, effects) if len(sliding) > 1 else ZERO
         guards = [*self._switch_guards(), -coupling]
-        for i, weight in enumerate(weights):
-            guards += [weight + WEIGHT_MARGIN, (1 + WEIGHT_MARGIN) - weight, pulls[i, i]]
+        for j, row in enumerate(speeds):
+            shares = (weights[j], row[0]), (rests[j], row[j + 1])
+            guards += [pulls[j, j], *(share + _terms(speed) * MARGIN / pulls[j, j] for share, speed in shares)]
 
         position = {x: i for i, x in enumerate(plan.totals)}
         slopes = gradients(changes, plan.totals)
@@ -169,6 +175,19 @@ class Regime:
             terms = [-joint, base[i], *(effect[i] for effect in effects)]
             excess = excess.call("max", total(terms).call("abs") - total(x.call("abs") for x in terms) * ADDITIVE)
         return excess
+
+
+def _terms(root: Node) -> Node:
+    """The size that `root` would have if none of its terms cancelled."""
+    size: dict[Node, Node] = {}
+    for x in postorder([root]):
+        if x.op in ("add", "sub", "neg"):
+            size[x] = total(size[arg] for arg in x.args)
+        elif x.op == "mul":
+            size[x] = size[x.args[0]] * size[x.args[1]]
+        else:
+            size[x] = x.call("abs")
+    return size[root]
 
 
 def _continued(held: Node, written: Node) -> Node:

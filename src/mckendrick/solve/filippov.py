@@ -41,11 +41,12 @@ class ModeChoice:
     def after(self, old: Mode, lag: float, drift: float) -> Mode:
         """The mode that follows `old`. The event is known to within the time `lag`, and a slide to within `drift`."""
         sides, here = old.sides.copy(), self._survey(old.sides[None])
-        reach = np.full(len(sides), NEAR)
-        reach[[i for threshold in old.sliding for i in threshold.switches]] += 2 * drift
+        slid = np.zeros(len(sides), bool)
+        slid[[i for threshold in old.sliding for i in threshold.switches]] = True
         for _ in sides:  # a function may hold the kinks of inner switches
-            approach = np.maximum(np.where(sides, here.speeds[0], -here.speeds[0]), 0)  # towards the other side
-            near = np.abs(here.values[0]) <= reach * here.sizes[0] + lag * np.nan_to_num(approach, posinf=0)
+            approach = np.where(sides, here.speeds[0], -here.speeds[0])  # towards the other side
+            late = np.where(~slid & (approach > 0) & (approach < np.inf), lag * approach, 0)
+            near = np.abs(here.values[0]) <= (NEAR + 2 * drift * slid) * here.sizes[0] + late
             near &= np.isfinite(here.values[0])
             wrong = ~near & (sides != here.tests[0])
             if not wrong.any():
@@ -55,10 +56,7 @@ class ModeChoice:
         touching = np.flatnonzero(near).tolist()
         if not touching:
             return Mode(sides)
-        emptied = here.normals[0, touching, :-1].any(axis=0) & (np.abs(self.state) <= -lag * here.changes[0])
-        if emptied.any():
-            self.state[emptied] = 0
-            here = self._survey(sides[None])
+        here = self._empty(touching, sides, here, lag)
         thresholds = self._thresholds(touching, sides, here)
         sliding = self._settle(thresholds, sides, here.tests[0], [x for x in old.sliding if x in thresholds])
         for threshold in sliding:
@@ -67,6 +65,16 @@ class ModeChoice:
 
     def _survey(self, sides: Array) -> Survey:
         return self.plan.survey(self.values, sides, self.t, self.state)
+
+    def _empty(self, touching: list[int], sides: Array, here: Survey, lag: float) -> Survey:
+        """Set to 0 what runs out within `lag`, if that is where the thresholds are. Returns the new survey."""
+        emptied = here.normals[0, touching, :-1].any(axis=0) & (np.abs(self.state) <= -lag * here.changes[0])
+        if emptied.any():
+            there = self.plan.survey(self.values, sides[None], self.t, np.where(emptied, 0, self.state))
+            if (np.abs(there.values) <= np.abs(here.values) + NEAR * here.sizes)[0, touching].all():
+                self.state[emptied] = 0
+                return there
+        return here
 
     def _thresholds(self, touching: list[int], sides: Array, here: Survey) -> list[Threshold]:
         """Switches share a threshold if their functions change in proportion, in all directions or in all modes.
