@@ -43,3 +43,14 @@ def test_the_error_names_the_mistake(words):
 def test_a_table_has_no_value_at_a_missing_age_or_time():
     for table in (mk.Bands([0, 5], [1, 2]), mk.Schedule([0, 5], [1, 2])):
         np.testing.assert_array_equal(table([1, np.nan, 7]), [1, np.nan, 2])
+
+
+def test_advice_on_a_closed_population_names_an_argument_of_the_call():
+    flows = [mk.Inflow("S", "births"), mk.Infection("S", "I", "2*I"), mk.Transition("I", "S", 1)]
+    model = mk.Model(None, ["S", "I"], ["I"], {"births": 0}, flows)
+    with pytest.raises(mk.ModelError, match=r"as in initial=\{"):
+        mk.simulate(model, [0, 1], {"I": 0.1})
+    sol = mk.simulate(model, [0, 1], {"S": 0.9, "I": 0.1})
+    with pytest.raises(mk.ModelError, match="as keywords"):
+        mk.lyapunov(model, sol, "(S - S_star)**2")
+    assert mk.lyapunov(model, sol, "(S - S_star)**2", S_star=0.5)[0] == pytest.approx(0.16)

@@ -70,13 +70,24 @@ def test_a_capacity_that_two_stages_share(aged):
 
 
 @pytest.mark.parametrize("aged", [False, True])
-@pytest.mark.parametrize("treatment", ["3*j/n", "0.01/i", "where(i > 0, 0.01/i, 0)", "0.01*sqrt(i)/i"])
+@pytest.mark.parametrize("treatment", ["3*j/n", "3*(i > j)", "0.01/i", "where(i > 0, 0.01/i, 0)", "0.01*sqrt(i)/i"])
 def test_without_a_limit_there_is_no_r0(treatment, aged):
     model = two_stages(treatment, "0", aged)
     assert mk.disease_free(model)["S"] == close(1)
     for call in (mk.r0, mk.growth_rate):
         with pytest.raises(mk.ModelError, match="no limit"):
             call(model)
+
+
+def test_a_force_that_depends_on_which_stage_is_larger_has_no_r0():
+    flows = [
+        Inflow("S", 1),
+        Infection("S", "E", "3*max(E, I)"),
+        Transition("E", "I", 9),
+        *(Outflow(x, 1) for x in "SI"),
+    ]
+    with pytest.raises(mk.ModelError, match="no finite derivative"):
+        mk.r0(Model(None, list("SEI"), ["E", "I"], {}, flows))
 
 
 def test_a_fixed_amount_of_treatment_still_has_an_endemic_state():

@@ -182,6 +182,14 @@ def test_a_state_beyond_an_overload_that_lies_close_to_the_threshold(recovery, a
     assert state["I"] == close(0.02 / 0.22 * (1 - 0.22 / 1.021))
 
 
+@pytest.mark.parametrize("recovery", ["where(I > 0.55, 0.5, 9)", "4.75 - 4.25*tanh(300*(I - 0.55))"])
+def test_an_overload_that_no_branch_reaches(recovery):
+    """With fast recovery I stays below E/9, however high the transmission."""
+    flows = [Infection("S", "E", "30*I"), Transition("E", "I", 1), Transition("I", "S", recovery)]
+    state = mk.endemic(Model(None, list("SEI"), ["E", "I"], {}, flows), {"S": 1})
+    assert state["I"] == close((1 - 0.5 / 30) / 1.5)
+
+
 def test_a_switch_in_the_susceptibles():
     assert mk.endemic(sir("where(S < 0.3, 8, 1.5)*i"))["S"] == close(1.02 / 8)
 

@@ -19,6 +19,7 @@ from ..model.jumps import Jumps
 from ..model.model import Model
 from ..model.parser import Text
 from ..models.lyapunov import recipe_for
+from ..solve.disease_free import ClosedPopulationError
 from ..solve.equilibria import Equilibrium, disease_free, endemic
 from ..solve.profiles import support
 from ..solve.simulation import Solution
@@ -93,6 +94,17 @@ class _Along:
         raise SolverError("an integral over age in the functional does not converge")
 
 
+def _rest(model: Model, infected: bool) -> Equilibrium:
+    """The disease-free state; if `infected`, the endemic one where there is one."""
+    try:
+        return (endemic(model) if infected else None) or disease_free(model)
+    except ClosedPopulationError:
+        raise ModelError(
+            "the population is closed, so its equilibria are not unique. Write out the functional, and give the "
+            "values that it needs as keywords, as in S_star=1000."
+        ) from None
+
+
 def _state_names(
     model: Model, used: set[str], attracting: Equilibrium | None
 ) -> tuple[dict[str, Any], list[Equilibrium]]:
@@ -102,7 +114,7 @@ def _state_names(
     for suffix, forms in (("star", ("{}_star", "Phi_{}")), ("free", ("{}_free",))):
         wanted = [x for x in model._equations.clock_of if any(form.format(x) in used for form in forms)]
         if wanted:
-            states.append(state := (attracting or endemic(model) if suffix == "star" else None) or disease_free(model))
+            states.append(state := (attracting or _rest(model, True)) if suffix == "star" else _rest(model, False))
             names |= {f"{x}_{suffix}": state._state()[x] for x in wanted}
         for x in (x for x in wanted if suffix == "star" and f"Phi_{x}" in used):
             least = NEGLIGIBLE * state[x] * bool(model._equations.clock_of[x])
@@ -144,7 +156,7 @@ def lyapunov(model: Model, sol: Solution, functional: str | None = None, **param
     assumptions: tuple[tuple[str, str], ...] = ()
     if functional is None:
         recipe, assumptions = recipe_for(model)
-        state = endemic(model) or disease_free(model)
+        state = _rest(model, True)
         functional, weights = recipe(state)
         parameters = weights | parameters
     if not isinstance(functional, str):

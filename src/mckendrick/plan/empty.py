@@ -5,7 +5,7 @@ true, and `max(0, I)` as I. Each such operation gets a second branch, which is u
 
 - A quotient 0/0 takes l'Hôpital's rule. If the gradients of its two parts are not parallel, its limit depends on who
   is infected. It then keeps the value 0 and has no finite derivative, which the solvers refuse.
-- A comparison whose two sides are equal is decided by their slopes.
+- A comparison whose two sides are equal is decided by their slopes, and likewise refused if those disagree.
 
 Only a flow that is zero at that point is treated so, and therefore no steady state changes.
 """
@@ -68,7 +68,7 @@ def _continued(equations: Equations, link: Link, new: dict[Node, Node]) -> Node:
     for x in postorder([link.rate]):
         rebuilt = rebuild(x, [new[arg] for arg in x.args])
         new[x] = next(filter(None, (empty.continued(x, rebuilt) for empty in empties)), rebuilt)
-    rate = new[link.rate]
+    rate = new[link.rate] + total(dict.fromkeys(x for empty in empties if empty.infected for x in empty.undecided))
     if not link.source:
         return rate
     size, source = size_of(equations, link.source), empties[-1]
@@ -95,6 +95,7 @@ class Empty:
 
     def __init__(self, compartments: Collection[Node], infected: bool) -> None:
         self.zeros, self.infected = dict.fromkeys(compartments, ZERO), infected
+        self.undecided: list[Node] = []  # zeros, which have no slope where a comparison depends on who is infected
 
     def value(self, x: Node) -> Node:
         return substitute([x], self.zeros)[0]
@@ -122,6 +123,12 @@ class Empty:
         if test.op not in ("lt", "le", "eq", "ne") or not self._may_tie(test.args[0] - test.args[1]):
             return None
         gap = test.args[0] - test.args[1]
+        slopes = self._slopes(gap)[0]
+        rising, falling = (total((x * sign).call("lt", 0) for x in slopes.values()) for sign in (-1, 1))
+        if len(slopes) > 1 and not gap.depends & (AGE | DENSITY | BANDED):
+            size = total(slopes)
+            tied = gap.call("eq", 0) * size.call("eq", 0) * rising * falling
+            self.undecided.append(tied.call("where", _without_slope(size), 0))
         decided = gap.call("where", gap, self._slope(gap)).call(test.op, 0)
         return decided if test is x else decided.call("where", *comparison.args[1:])
 

@@ -21,6 +21,15 @@ from .system import EXACT, System
 
 STATIONARY = 1e-7  # how far offspring per head may be from 1 in a population that counts as stationary
 SIZES = (10.0 ** np.arange(12, -7, -2), 2.0 ** np.arange(45, -25, -1))  # starts for nonlinear demography
+NOBODY_LEFT = "nobody is left in the disease-free state. If the population is closed, name it with at=."
+NEVER_RESTS = (
+    "the population in at has no steady state without disease. On a clock it has one only if those who grow old are "
+    "replaced at age 0."
+)
+
+
+class ClosedPopulationError(ModelError):
+    """The disease-free state has to be named."""
 
 
 class Background(NamedTuple):
@@ -40,10 +49,10 @@ def require_autonomous(batch: Batch, what: str) -> None:
         )
 
 
-def closed_error(group: Population) -> ModelError:
-    return ModelError(
+def closed_error(group: Population, argument: str = "at") -> ModelError:
+    return ClosedPopulationError(
         f"nobody enters the population of {', '.join(group.names)}, so its disease-free state is not unique. "
-        f"Name the state that you mean, as in at={{{group.healthy[0]!r}: 1000}}, or add an Inflow."
+        f"Name the state that you mean, as in {argument}={{{group.healthy[0]!r}: 1000}}, or add an Inflow."
     )
 
 
@@ -54,7 +63,7 @@ def headcount(system: System, values: Array) -> Array:
 
 def require_people(system: System, rows: Array, values: Array) -> None:
     if system.plan.healthy and any(link.infects and link.source for link in system.batch.equations.links):
-        empty = ModelError("nobody is left in the disease-free state. If the population is closed, name it with at=.")
+        empty = ClosedPopulationError(NOBODY_LEFT)
         system.batch.fail(rows[headcount(system, values) == 0], empty)
 
 
@@ -64,11 +73,11 @@ def require_tractable(plan: SteadyPlan) -> None:
         limits.require(np.diff(clock.blocks).max(initial=0), limits.CYCLE, what)
 
 
-def _refuse_closed(batch: Batch, rows: Array, groups: list[Population]) -> None:
+def _refuse_closed(batch: Batch, rows: Array, groups: list[Population], argument: str = "at") -> None:
     for some, links in by_open_links(batch.equations, batch.values, rows):
         for group in groups:
             if is_closed(group, links):
-                batch.fail(some, closed_error(group))
+                batch.fail(some, closed_error(group, argument))
 
 
 def uniform_start(system: System, rows: Array, names: frozenset[str], size: Array) -> Array:
@@ -108,14 +117,19 @@ def _check_stationary(system: System, rows: Array, group: Population) -> None:
             system.batch.fail([row], error)
 
 
-def solve_background(system: System, rows: Array, groups: list[Population], held: Array | None = None) -> Background:
-    """The disease-free state of the populations `groups`. The others have the totals `held`, or are empty."""
+def solve_background(
+    system: System, rows: Array, groups: list[Population], held: Array | None = None, argument: str = "at"
+) -> Background:
+    """The disease-free state of the populations `groups`. The others have the totals `held`, or are empty.
+
+    A message advises the `argument` with which the caller can name a state.
+    """
     batch, plan = system.batch, system.plan
     require_tractable(plan)
     names = frozenset(name for group in groups for name in group.healthy) & plan.healthy
     which = []
     if free := [group for group in groups if group.kind in ("closed", "reproducing")]:
-        _refuse_closed(batch, rows, free)
+        _refuse_closed(batch, rows, free, argument)
     for group in groups:
         if group.kind == "reproducing" and batch.living(rows).size:
             _check_stationary(system, batch.living(rows), group)
@@ -171,7 +185,7 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
         if densities := sorted(name for name in felt if equations.clock_of[name]):
             raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, which depends on {densities[0]}")
         held = given.totals(batch, v[:, : plan.totals]) * [name in felt for name in plan.form.total_names]
-        background = solve_background(trial, batch.living(rows), groups, held)
+        background = solve_background(trial, batch.living(rows), groups, held, given.what)
         v[background.rows] = background.v
         optional = all(named and group.kind == "reproducing" for group, _, named in filled)
         names = ", ".join(name for _, missing, _ in filled for name in missing)
@@ -229,6 +243,6 @@ def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterato
             born = [plan.totals + drive for name, drive in plan.form.born.items() if name in parents]
             v[:, born] += v[:, born] == 0  # nobody in `at` may be of an age to give birth
             solved = newton(system, rows, v, system.plan.part(system.plan.healthy, True), gauge, 0.0)
-            batch.fail(rows[~solved.converged], SolverError("found no disease-free steady state of the size of at"))
+            batch.fail(rows[~solved.converged], SolverError(NEVER_RESTS))
             rows, v = rows[solved.converged], solved.v[solved.converged]
         yield Background(system, rows, v, gauge)

@@ -6,7 +6,7 @@ above the threshold as easily as both states of a backward bifurcation.
 
 If no rate can be steep, the branch is followed in long steps of the load, gain x number infected, which rises along
 it also where the gain turns back. Otherwise, or if that fails, steep.py follows one branch for each strain with
-control of the step. Scattered starts cover what may lie on no branch.
+control of the step. Starts from above, and scattered ones, cover what may lie on no branch.
 """
 
 from __future__ import annotations
@@ -37,6 +37,8 @@ PAST_ONE = 1.2  # a gain that is surely above 1, although the points of a branch
 LAST_GAIN, SATURATED = 2.0, 0.6
 SUPERCRITICAL = 1 + 1e-12  # an R0 above this is not 1 to rounding
 SAME_STATE = 1e-4  # how far, relatively, a state may fall short of the number infected at its crossing
+OVERLOADS = np.array([1, 0.1])  # shares of the hosts that every compartment holds in a start from above
+POLISHING = 30  # steps of Newton's method from a guess that should be close
 CHUNK = 2_000_000  # doubles in the linearisations of the scattered starts that are tried together
 SCATTERED_POINTS = 64  # points whose scattered starts are made together
 NOT_FOUND = (
@@ -95,6 +97,7 @@ class Search:
             doubtful[invades] = ~self._follow_gentle(np.flatnonzero(invades))
         if (index := np.flatnonzero(doubtful & invades)).size:
             doubtful[index] = self._follow_steep(index)
+            self._descend(index)
         sick = [plan.rows + i for i, name in enumerate(plan.equations.clock_of) if name in plan.infected]
         for states in self.found:  # where a compartment is empty, another strain may live beside this one
             doubtful |= np.isin(rows, states.rows[(states.values[:, sick] == 0).any(axis=1)])
@@ -124,7 +127,9 @@ class Search:
         return self.system.plan.part(self.system.plan.infected, "infected").unknowns
 
     def _polish(self, rows: Array, guesses: Array) -> States:
-        states = polish(self.system, rows, guesses, self.gauge, attempts=30)
+        return self._keep(polish(self.system, rows, guesses, self.gauge, POLISHING))
+
+    def _keep(self, states: States) -> States:
         self.found.append(states.take(states.values[:, self.system.plan.size] > 0))
         return self.found[-1]
 
@@ -168,6 +173,15 @@ class Search:
             strains[some] += 1
             lost[some] |= branches.lost
         return lost | (strains != 1)
+
+    def _descend(self, index: Array) -> None:
+        """An overload can sustain itself in states that no branch reaches. Look for them from far above."""
+        system, plan = self.system, self.system.plan
+        sizes = np.outer(headcount(system, self.invasion.values[index]), OVERLOADS).ravel()
+        rows, resting = (np.repeat(x[index], len(OVERLOADS), axis=0) for x in (self.background.rows, self.background.v))
+        integrals = np.outer(sizes, np.ones(len(plan.form.slots)))
+        crowded = system.state_with(rows, np.outer(sizes, np.ones(plan.totals)), integrals)
+        self._keep(_settle(system, rows, np.where(np.isfinite(crowded), crowded, resting), self.gauge, POLISHING))
 
     def _missed(self, alive: Array) -> dict[int, SolverError]:
         batch, plan, rows = self.system.batch, self.system.plan, self.background.rows
@@ -221,7 +235,7 @@ def scatter(system: System, rows: Array, base: Array, gauge: Gauge | None, count
     return joined([_settle(system, tried[some], v[some], gauge) for some in chunks])
 
 
-def _settle(system: System, tried: Array, starts: Array, gauge: Gauge | None) -> States:
+def _settle(system: System, tried: Array, starts: Array, gauge: Gauge | None, attempts: int = 60) -> States:
     """The states reached from `starts` as they are, and after they have relaxed."""
     plan, v = system.plan, starts
     part = plan.part(plan.everyone)
@@ -233,4 +247,4 @@ def _settle(system: System, tried: Array, starts: Array, gauge: Gauge | None) ->
             implied = v + evaluation.residual / (pull + np.abs(evaluation.residual / v) * (own >= 0))
             mean = np.where(implied * v > 0, np.sign(v) * np.sqrt(implied * v), (v + np.maximum(implied, -v / 2)) / 2)
         v = np.where(np.isfinite(mean), mean, v)
-    return polish(system, np.tile(tried, 2), np.concatenate([v, starts]), gauge)
+    return polish(system, np.tile(tried, 2), np.concatenate([v, starts]), gauge, attempts)

@@ -19,12 +19,13 @@ from ..arrays import Array
 from ..kernels import compiled
 from ..plan.steady import Part
 from .newton import Gauge, newton_step
-from .system import EXACT, System
+from .system import System
 
 LONGEST, SHORTEST = 1.0, 1e-9  # steps, in the logarithms
 CROSSING = 1e-2  # the longest step across the gain 1
 STRAIGHT = 0.02  # the most that such a step may depart from its chord, as a share of the change in log gain
 CORRECTED = 1e-6  # Newton's last relative change, which leaves an error near its square
+TOLERANCE = 1e-6  # of the age walk, whose integrals are then well within NOISE
 NOISE = 1e-9  # in log gain
 TOGETHER = 1e-5  # switches whose zeros are this close, as a share of a step, are one threshold written twice
 STEEP = 2.0  # up to this slope the number infected is the parameter, since a steep response is mostly a function of it
@@ -99,7 +100,7 @@ class SteepBranches:
         for _ in range(MOST_CORRECTIONS):
             rows, guides = self.departure.rows[index[active]], self.guides[index[active]]
             v, gain, weights = z[active, :-1], z[active, -1], normal[active]
-            walked = system.walk(rows, v, EXACT, part, lean=True, guides=guides)
+            walked = system.walk(rows, v, TOLERANCE, part, lean=True, guides=guides)
             evaluation = system.close(rows, v, gain, walked, None if held is None else held[active])
             self.guides[index[active]] = guides
             values, gradients = evaluation.values[:, measures], evaluation.jacobian[:, measures][:, :, part.unknowns]
