@@ -46,7 +46,7 @@ def test_a_table_has_no_value_at_a_missing_age_or_time():
 
 
 def test_advice_on_a_closed_population_names_an_argument_of_the_call():
-    flows = [mk.Inflow("S", "births"), mk.Infection("S", "I", "2*I"), mk.Transition("I", "S", 1)]
+    flows = [mk.Inflow("S", "births*S"), mk.Infection("S", "I", "2*I"), mk.Transition("I", "S", 1)]
     model = mk.Model(None, ["S", "I"], ["I"], {"births": 0}, flows)
     with pytest.raises(mk.ModelError, match=r"as in initial=\{"):
         mk.simulate(model, [0, 1], {"I": 0.1})
