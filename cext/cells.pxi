@@ -64,15 +64,16 @@ cdef class Cells(Workspace):
         """The tables of one phase. They are made on first use, since a point may leave out most phases."""
         cdef double *data = self.data + phase * self.stride
         if not self.ready[phase]:
-            memset(data, 0, self.stride * sizeof(double))
-            self._tabulate(self.phases[phase], data)
+            self.tabulate(self.phases[phase], data)
             self.ready[phase] = True
         return data
 
-    cdef void _tabulate(self, double phase, double *data) noexcept nogil:
+    cdef void tabulate(self, double phase, double *data) noexcept nogil:
+        """Fill `data`, which is `stride` long, with the tables of any phase."""
         cdef int j, i, below, stop, cut = 0
         cdef double low, high, size, left, right, moment, slack = 1e-9 * self.width
         cdef bint broken
+        memset(data, 0, self.stride * sizeof(double))
         for j in range(self.count):
             low, high = max(phase + (j - 1) * self.width, 0), phase + j * self.width
             size = self.width if j else phase

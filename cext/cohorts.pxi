@@ -69,6 +69,7 @@ cdef class Cohorts(Workspace):
     cdef double *state  # X, as far as the rows keep it
     cdef double *arrays  # the spreads, then the integrands to gather
     cdef vec *youngest  # Z of the youngest cohort, before the births at the new time
+    cdef const double *given_tables  # if set, a pass uses these in place of its node's, and begins no new cohort
     cdef Cohorts following
 
     cdef int build(self, plan, grid, initial, int tracks, bint same_tables) except -1:
@@ -152,10 +153,12 @@ cdef class Cohorts(Workspace):
     cdef inline Py_ssize_t _pass(self, void *plan, int lane, const Progress *point) noexcept nogil:
         """Returns the number of cohorts, times compartments, that it updated."""
         cdef Track *track = self.tracks + lane
-        cdef const double *tables = (<Cells> track.cells).at_phase(self.phase[point.node])
-        cdef int shift = self.shifts[point.node]
+        cdef const double *tables = self.given_tables
+        cdef int shift = 0
         cdef Py_ssize_t work
         cdef Sweep sweep
+        if tables == NULL:
+            tables, shift = (<Cells> track.cells).at_phase(self.phase[point.node]), self.shifts[point.node]
         sweep.tables, sweep.z, sweep.next = <vec *> tables, <vec *> track.now, <vec *> (track.next + shift)
         sweep.lane, sweep.reach = lane, lanes(self.shared.scalars + 1)[lane]
         work = (<Pass> plan).rows.advance(&sweep, track.occupied, point.passes > 0, self.shared.integrals)

@@ -11,6 +11,7 @@ cdef enum:
 
 cdef enum:
     MOST_PASSES = 40
+    PATIENT_PASSES = 7  # after these, rounding may be what keeps the residual up
     ITERATING = -1  # a status
 
 cdef double DEPTH = 1e-6  # below this share of its peak, the roughness of a quantity counts for less
@@ -135,14 +136,16 @@ cdef class Stepper(Workspace):
         lanes(self.shared.scalars + 1)[lane] = point.coming if q == 0 else 1 if point.coming == q else point.coming / q
         lanes(self.stepping)[lane], lanes(self.restarting)[lane], lanes(self.repeating)[lane] = q != 0, q == 0, 0
 
-    cdef inline void _round(self) noexcept nogil:
+    cdef inline vec make_pass(self, vec *unsettled) noexcept nogil:
+        """One pass in each lane, and better drives. Returns the square of what the old ones missed by.
+
+        `unsettled` receives the lanes in which the totals could not be found.
+        """
         cdef int i, lane, f = self.drives.count
-        cdef int status[LANES]
         cdef bint recording = False
-        cdef vec unsettled, size, reach = self.shared.scalars[1], restarting = self.restarting[0]
-        cdef vec accepted = splat(0)
+        cdef vec size, restarting = self.restarting[0]
         self.cohorts.attempt(self.points, self.tracks)
-        unsettled = self._settle_totals()
+        unsettled[0] = self._settle_totals()
         for lane in range(self.tracks):
             recording |= self.points[lane].index >= 0 and self.points[lane].kind != STEP
         if recording:
@@ -152,6 +155,13 @@ cdef class Stepper(Workspace):
         size = self.drives.miss(self.x, self.repeating[0])
         self.drives.learn(self.repeating[0])
         self.drives.improve(self.x, restarting)
+        return size
+
+    cdef inline void _round(self) noexcept nogil:
+        cdef int i, lane, f = self.drives.count
+        cdef int status[LANES]
+        cdef vec unsettled, reach = self.shared.scalars[1], restarting = self.restarting[0]
+        cdef vec accepted = splat(0), size = self.make_pass(&unsettled)
         for lane in range(self.tracks):
             status[lane] = NO_CONVERGENCE if lanes(&unsettled)[lane] else self._judge(lane, lanes(&size)[lane])
             accepted = with_lane(accepted, lane, status[lane] == DONE)
@@ -196,8 +206,8 @@ cdef class Stepper(Workspace):
         if point.index < 0:
             return ITERATING
         point.passes += 1
-        if point.passes > 7:  # rounding may be what keeps the residual up
-            allowed = max(allowed, min(allowed * (1 << min(point.passes - 7, 10)), 1e-10))
+        if point.passes > PATIENT_PASSES:
+            allowed = max(allowed, min(allowed * (1 << min(point.passes - PATIENT_PASSES, 10)), 1e-10))
         if size <= allowed * allowed:
             return DONE
         if not isfinite(size) and (point.kind != RESTART or point.passes > 3):  # nested integrals settle one at a time
@@ -242,3 +252,6 @@ cdef class Stepper(Workspace):
                     block = self.blocks[point.node - i]
                     if block >= 0:
                         self.roughness[point.index, block] = max(self.roughness[point.index, block], error)
+
+
+include "event_stepper.pxi"

@@ -207,7 +207,8 @@ class Mesh:
             side = (self.halves[:-1] == 0) * 1.0 - (self.halves[1:] == 0)
             self.times += side * hair
         self.grids = [Grid(plan, layout, scheme, index, self) for index, plan in enumerate(plans)]
-        self._plan_outputs(self._positions(layout.times))
+        self.wanted = self._positions(layout.times)
+        self._plan_outputs(self.wanted)
         born = (layout.times[-1] - self.start) / scheme.step / min(scheme.ratios)  # cohorts, on level 1
         self._plan_blocks(level * min(scheme.ratios), math.ceil(born / MOST_BLOCKS))
 

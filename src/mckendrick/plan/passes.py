@@ -85,13 +85,32 @@ class CohortPlan:
 
     def _along_age(self, x: Node) -> Node:
         """An inseparable `x` in terms of arrays over the cohorts."""
-        changes = {}
+        x, changes = self._across_moving_edges(x), {}
         for part in postorder([x], lambda part: part.depends == AGE):
             if part.depends == AGE:
                 changes[part] = self._table(MEAN, part)
             elif part in self.clock.drives and self.clock.drives[part].edges:
                 changes[part] = self._spread(ONE, part) / self._table(WEIGHT)
         return substitute([x], changes)[0]
+
+    def _across_moving_edges(self, x: Node) -> Node:
+        """`x` as its mean over a cohort, where it jumps at an age that moves with time or with the state.
+
+        A comparison at the cohort's mean age would put the jump at an edge of the cohort, perhaps at the same one on
+        all meshes. So each side counts with its share of the cohort, by the slope of what is compared.
+        """
+        age = self.clock.age
+        for test in reversed(postorder([x])):
+            if test.op in ("lt", "le") and test.depends & AGE and test.depends != AGE and not test.depends & DENSITY:
+                gap = test.args[0] - test.args[1]
+                slope = gradients([gap], [age])[0].get(age, ZERO).call("abs")
+                if slope is ZERO:
+                    continue
+                spread = slope * self._table(WIDTH)
+                share = spread.call("where", (0.5 - gap / spread).call("max", 0).call("min", 1), test)
+                holds, fails = (self._across_moving_edges(substitute([x], {test: side})[0]) for side in (ONE, ZERO))
+                return share.call("where", share * holds, 0) + (1 - share).call("where", (1 - share) * fails, 0)
+        return x
 
     def _rate(self, terms: Sequence[Term]) -> list[tuple[Node, Node]]:
         """A rate as a sum of scalars times arrays. Parameters stay in the scalars, so that points share tables."""

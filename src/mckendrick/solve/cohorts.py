@@ -110,7 +110,7 @@ class Controller:
             result, roughness, strides = self.run.survey(layout, scheme, rows, longest)
             fine = Trial(scheme, rows, strides if min(scheme.ratios) > 1 else None, {1: result})
             stuck = np.where(np.abs(self.run.stopped[rows] - stopped) < 1e-2 * (stopped - self.times[0]), stuck + 1, 0)
-            done = (stuck >= 5) & (span / scheme.step > 20_000)
+            done = (stuck >= 5) & (span / scheme.step > 20_000) | ~self.batch.alive[rows]
             self._give_up(rows[done], "")
             gap = np.full(len(rows), np.inf) if coarse is None else self._distance(result, coarse.known[1])
             if scheme.step >= 16 * min(widths):  # further pilot runs would refine just as the levels do
@@ -151,7 +151,7 @@ class Controller:
             same = self._distance(again, trial.known[1]) < 0.02 * self.rtol
             if same.any():
                 yield trial.only(same)
-            trial = trial._replace(scheme=wider, known={1: again}).only(~same)
+            trial = trial._replace(scheme=wider, known={1: again}).only(~same & self.batch.alive[trial.rows])
 
     def _refine(self, layout: Layout, trial: Trial) -> None:
         """Extrapolate over ever finer levels of a scheme."""
@@ -165,6 +165,7 @@ class Controller:
                 break
             result = known[level] if level in known else self.run.level(layout, scheme, level, rows, strides)
             values, errors, depths = tableau.add(level, result)
+            values, errors = self.run.reviewed(rows, result, values, errors)
             idle = np.where((errors > 0.7 * self.errors[rows]) & (errors < ROUNDING), idle + 1, 0)
             history = np.column_stack([history[:, 1:], errors])
             done = errors <= self.rtol
@@ -173,8 +174,10 @@ class Controller:
             if len(self.batch) == 1 and done[0]:
                 self.recipes[0] = Recipe(layout, scheme, tableau.levels[-depths[0] :])
             self._give_up(rows[~done & (idle >= 3)], "rounding errors grow too much")
-            pending = ~done & (idle < 3)
+            pending = ~done & (idle < 3) & self.batch.alive[rows]
             stalled = pending & (errors > 3 * self.rtol) & (errors > history[:, 0] / STALLED)
+            if scheme.aligned:  # then the irregular errors are those of the crossings, which no lattice holds
+                stalled &= ~self.run.crosses(rows)
             if level >= 6 and stalled.any() and (cleaner := self._cleaner(layout, scheme, level)):
                 self._refine(layout, Trial(cleaner, rows[stalled], None, {}))
                 pending &= ~stalled
@@ -228,7 +231,7 @@ class Controller:
     def _give_up(self, rows: Array, reason: str) -> None:
         for row in rows:
             if np.isnan(self.run.stopped[row]):
-                self.batch.fail([row], out_of_reach(self.rtol, self.errors[row], reason))
+                self.batch.fail([row], out_of_reach(self.rtol, self.errors[row], self.run.reason(row, reason)))
             else:
                 text = f"the solution blows up, or a rate is not finite, near t = {self.run.stopped[row]:.4g}"
                 self.batch.fail([row], SolverError(text))

@@ -47,11 +47,26 @@ class Run:
         """Tighter on finer meshes, so that what the iteration leaves shows up in the estimate of the error."""
         return max(self.rtol * ITERATION / (level + 4), 1e-14)
 
-    def _run(self, mesh: Mesh, rows: Array, tolerance: float, strides: Array | None, roughness: Array | None) -> Array:
-        initial = [
+    def reviewed(self, rows: Array, finest: Array, values: Array, errors: Array) -> tuple[Array, Array]:
+        """The `values` extrapolated up to the records `finest`, and their `errors`, with what else the runs showed."""
+        return values, errors
+
+    def crosses(self, rows: Array) -> Array:
+        """Whether each point crossed a switch in the state on its last mesh."""
+        return np.zeros(len(rows), bool)
+
+    def reason(self, row: int, reason: str) -> str:
+        """Why a point cannot be solved, given the `reason` that its meshes suggest."""
+        return reason
+
+    def _populated(self, mesh: Mesh) -> list[Array]:
+        return [
             grid.populate([[self.profiles[x] for x in names if x in self.profiles] for names in clock.members])
             for clock, grid in zip(self.plan.clocks, mesh.grids, strict=True)
         ]
+
+    def _run(self, mesh: Mesh, rows: Array, tolerance: float, strides: Array | None, roughness: Array | None) -> Array:
+        initial = self._populated(mesh)
         assert strides is None or mesh.blocks.max() < strides.shape[1]
         values = self.batch.values[rows]
         same = [bool((values[:, clock.columns] == values[0, clock.columns]).all()) for clock in self.plan.clocks]

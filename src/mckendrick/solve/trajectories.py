@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,19 +9,10 @@ from .. import limits
 from ..arrays import Array, increasing, is_number
 from ..errors import ModelError, SolverError
 from ..plan.motion import MotionPlan
-from . import ode
 from .batch import Batch
-from .cohorts import Controller, Recipe
 from .disease_free import complete
-from .marching import Run
+from .engines import Followed, engine_for
 from .profiles import Given, Start, State
-
-
-class Followed(NamedTuple):
-    records: Array  # [point, record, time]
-    errors: Array  # estimated, relative to each record's peak
-    work: Array  # steps, or with clocks: passes over one cohort of one compartment
-    recipe: Recipe | None  # for a batch of one with clocks
 
 
 def checked_times(t: ArrayLike) -> Array:
@@ -51,17 +40,7 @@ def starting_state(batch: Batch, initial: State, times: Array) -> Start:
 
 def follow(plan: MotionPlan, batch: Batch, start: Start, times: Array, rtol: float, floors: Array) -> Followed:
     """Each observed record is right to `rtol` times its peak, or its entry of `floors` if that is larger."""
-    totals = np.hstack([start.totals, np.zeros((len(batch), plan.totals - start.totals.shape[1]))])
-    recipe = None
-    if plan.clocks:
-        records = np.full((len(batch), plan.records, len(times)), np.nan)
-        errors, work = np.full(len(batch), np.inf), np.zeros(len(batch))
-        for rows, profiles in start.groups:
-            controller = Controller(Run(plan, batch, totals, profiles, rtol), times, floors + 1e-280, records, errors)
-            controller.solve(batch.living(rows))
-            work, recipe = work + controller.run.work, controller.recipes.get(0)
-    else:
-        records, errors, work = ode.integrate(plan, batch, totals, times, rtol)
+    records, errors, work, recipe = engine_for(plan, batch, rtol).record(plan, start, times, floors)
     for label, probe in zip(plan.probe_labels, records[:, plan.observed :].swapaxes(0, 1), strict=True):
         negative = probe < -max(10 * rtol, 1e-6) * np.abs(probe).max(axis=1, keepdims=True)
         for row in np.flatnonzero(negative.any(axis=1)).tolist():
