@@ -23,6 +23,7 @@ from .system import EXACT, PANELS, REACH, ROUGH, System, Walked
 INSTANT = 1e60  # a frequency that no density follows
 BESIDE_ZERO = 1e-4  # where a function with its zero root divided out is evaluated in place of 0, in `base` frequencies
 SHARP = 1e-6  # a tolerance of the walk that leaves the function good to about its square
+RATE_SAMPLES = 8  # ages on each clock at which the fastest rate is looked for
 COMB_SAMPLES, COMB_HEIGHT, COMB_TEETH = 1024, 0.25, 16
 
 
@@ -77,6 +78,33 @@ class Linearisation:
         matrices, panels = self._jacobians(index, shifts, tolerance, guides)
         return matrices.take(back, 0), panels[back]
 
+    def without_echoes(self, index: Array, shifts: Array) -> Array:
+        """J on panels that resolve only the state, which cost the same at any frequency.
+
+        Where a panel spans many periods, the scheme damps the waves that travel along the clock. What remains is the
+        part of J that changes smoothly with the frequency.
+        """
+        system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
+        walked = system.walk(rows, v, ROUGH, self.part, shifts, lean=True, guides=self._rough.take(index, 0))
+        walked = walked._replace(integrals=self.integrals.take(index, 0))
+        return self.part.of(system.close(rows, v, 1.0, walked).jacobian)
+
+    @cached_property
+    def fastest_anywhere(self) -> Array:
+        """The highest rate per head out of a total, or out of a responding density at a few ages within its reach."""
+        system, fastest = self.system, self.fastest
+        plan, places = system.plan, ((np.arange(RATE_SAMPLES) + 0.5) / RATE_SAMPLES) ** 2
+        known = system.batch.equations.known(system.batch.values[self.rows], 1)
+        clocks = zip(plan.form.clocks.values(), system.walks, self.part.active, self.reach, strict=True)
+        for clock, walk, active, reach in clocks:
+            known[clock.age] = reach[:, None] * places
+            for leaf, drive in clock.drives.items():
+                first = plan.totals + drive.first
+                known[leaf] = self.v[:, first : first + len(drive.edges or "1")].max(axis=1, keepdims=True)
+            for entry in evaluate([x for (i, j), x in walk.matrix.items() if i == j and active[i]], known):
+                fastest = np.maximum(fastest, np.atleast_1d(np.where(np.isfinite(entry), -entry, 0)).max(axis=-1))
+        return fastest
+
     def factors(self) -> Iterator[tuple[Array, Array, Array]]:
         """Sets of states; the unknowns that lie on a loop with a delay; and the eigenvalues of the others."""
         everything, size = np.arange(len(self.rows)), len(self.part.unknowns)
@@ -101,7 +129,8 @@ class Linearisation:
 class Characteristic:
     """The factor that belongs to the unknowns `kept`, in the states `index`. It has up to `free` neutral zeros.
 
-    `work` adds up what each point has cost, roughly in panels of the age walk.
+    `work` adds up what each point has cost, roughly in panels of the age walk. `revival` is a frequency at which its
+    feedback was found to be loud above a quiet range, or 0.
     """
 
     def __init__(self, whole: Linearisation, index: Array, kept: Array, free: int) -> None:
@@ -110,6 +139,7 @@ class Characteristic:
         self.instant = whole.instant_roots(index, kept)
         self.totals = int(kept[: whole.part.totals].sum())
         self.neutral, self.work = np.zeros(len(index), int), np.zeros(len(index))
+        self.revival = np.zeros(len(index))
         if free:  # the order of the zero shows in how fast the function grows beside it
             everything, near = np.arange(len(index)), BESIDE_ZERO * self.base + 0j
             small, large = (self(everything, factor * near, EXACT).logarithm.real for factor in (1, 8))
@@ -128,6 +158,10 @@ class Characteristic:
         if neutral.any():
             logarithm -= neutral * np.log(np.where(neutral, shifts, 1))
         return Values(logarithm, matrix)
+
+    def without_echoes(self, points: Array, shifts: Array) -> Array:
+        """See `Linearisation.without_echoes`."""
+        return self.whole.without_echoes(self.index[points], shifts)[:, self.kept[:, None], self.kept]
 
     def base_at(self, points: Array, real: Array) -> Array:
         """`base` for lines with these real parts. Left of zero, long delays count for more."""

@@ -2,6 +2,9 @@
 
 Muller's method starts from the samples on a vertical line, with the roots already known divided out. A set of roots is
 accepted only when the count on a line just left of it agrees. A line that counts more is moved towards what is missing.
+The number of roots that is asked for only says when to stop, and has no part in choosing lines or starts. So a search
+for more roots repeats that for fewer and then goes on, and cannot lose any.
+
 Arrays of roots have a row for each point, rightmost first and padded with NaN.
 """
 
@@ -19,6 +22,7 @@ SETTLED, SAME = 1e-9, 1e-6  # distances, relative to the size of a root
 SLIVER = 0.02  # the share of the essential bound within which nothing is looked for
 MOST_LINES = 60
 SPARE_BUDGET = 1e5  # work for the roots that decide nothing
+AHEAD = 3  # how many of those one line aims to add
 SHORE = 0.1  # how closely a line that rounding drowns is approached, as a share of its real part
 PROBES, NOISY = 4, 1e-4  # samples that tell whether it does, and the relative noise that shows it in half of them
 
@@ -35,10 +39,10 @@ def in_order(*parts: Array) -> Array:
     return roots[:, : (~np.isnan(roots)).sum(axis=1).max(initial=0)]
 
 
-def _real_part(roots: Array, place: int) -> Array:
-    """That of the root at `place`, where a pair counts once; -inf if there are too few."""
+def _real_parts(roots: Array) -> Array:
+    """In falling order, where a pair counts once. Each row ends with at least one -inf."""
     upper = in_order(np.where(roots.imag >= 0, roots, np.nan))
-    return np.fmax(upper[:, place].real, -np.inf) if place < upper.shape[1] else np.full(len(roots), -np.inf)
+    return np.column_stack([np.fmax(upper.real, -np.inf), np.full(len(roots), -np.inf)])
 
 
 def _deflated(logarithm: Array, shifts: Array, known: Array) -> Array:
@@ -69,7 +73,9 @@ def _starts(line: Line, real: Array, known: Array, tries: Array, top: Array) -> 
     after = np.roll(columns, -1, axis=1)
     z, logarithms = np.stack([np.where(frequency == 0, after.conj(), np.roll(columns, 1, axis=1)), after, columns], 1)
     step, _ = _muller_step(z, logarithms)
-    distance = np.where(np.diff(point, append=-1) == 0, np.fmin(np.abs(step), np.inf), np.inf)
+    # A steep slope also makes the step small. Only beside a root are the secants to both neighbours short too.
+    secants = np.abs((z[:2] - z[2]) / np.expm1(logarithms[:2] - logarithms[2])).max(axis=0)
+    distance = np.where(np.diff(point, append=-1) == 0, np.fmin(np.maximum(np.abs(step), secants / 2), np.inf), np.inf)
     chosen = np.flatnonzero((distance < np.roll(distance, 1)) & (distance <= np.roll(distance, -1)))
     point = point[chosen]
     best = np.minimum(_ranks(point, distance[chosen]), _ranks(point, -step[chosen].real)) < tries[point]
@@ -131,8 +137,10 @@ def _drowned(f: Characteristic, points: Array, line: Line, real: Array, asked: A
     return void | (np.bincount(point, ~(np.abs(np.expm1(here - beside)) < NOISY), len(points)) >= PROBES / 2)
 
 
-class _Hunt:
-    """The state of the search at each point.
+class RootSearch:
+    """The search at each point for the rightmost of the roots of `f` and `others`. It can be resumed.
+
+    With `unstable`, all unstable roots and the rightmost one are needed, and the rest only if they come cheap.
 
     All roots right of `complete` are known. The line at `lacking` counted `expected` roots, which is more than are
     known, or was given up. Far to the left there are roots without end, and rounding drowns the function, so a line
@@ -140,9 +148,10 @@ class _Hunt:
     line is known to be `drowned`, little more is spent, and none of it close to that line.
     """
 
-    def __init__(self, f: Characteristic, others: Array, wanted: int, unstable: bool) -> None:
-        self.f, self.others, self.wanted, self.unstable, size = f, others, wanted, unstable, len(f)
-        self.wall = np.where(np.isfinite(f.floor), f.floor + SLIVER * np.abs(f.floor), -np.inf)
+    def __init__(self, f: Characteristic, others: Array, unstable: bool) -> None:
+        self.f, self.others, self.unstable, size = f, others, unstable, len(f)
+        self.lines, self.aim = np.zeros(size, int), np.ones(size, int)  # those counted; the roots the next is to pass
+        self.wall = f.floor * (1 + SLIVER * np.sign(f.floor))
         self.roots, self.real = np.empty((size, 0), complex), np.maximum(self.wall, 0)
         self.complete, self.lacking, self.expected = np.full(size, np.inf), np.full(size, -np.inf), np.zeros(size)
         self.limit, self.decided = f.work + 2 * BUDGET, np.zeros(size, bool)
@@ -152,12 +161,13 @@ class _Hunt:
     def _right_of(self, real: Array) -> Array:
         return (self.roots.real > real[:, None]).sum(axis=1)
 
-    def _goal(self, wanted: int) -> Array:
+    def _goal(self, wanted: Array | int) -> Array:
         """How far left the roots must be known."""
-        goal = _real_part(in_order(self.roots, self.others), wanted - 1)
+        parts = _real_parts(in_order(self.roots, self.others))
+        goal = parts[np.arange(len(parts)), np.minimum(wanted, parts.shape[1]) - 1]
         return np.minimum(goal, 1e-300) if self.unstable else goal
 
-    def examine(self, active: Array, first: bool) -> None:
+    def _examine(self, active: Array, first: bool) -> None:
         """Count on the current lines, and search from their samples."""
         f, real, before = self.f, self.real[active], self.f.work[active]
         work, highest = (BUDGET, np.inf) if first else self.allowed[:, active]
@@ -168,8 +178,8 @@ class _Hunt:
         self.allowed[:, active] = np.where(failed, 2 * self.allowed[:, active], earned)
 
         missing = line.number - self._right_of(self.real)[active]
-        enough = (missing == 0) & (self._goal(self.wanted)[active] > real)
-        tries = np.where(enough | failed, 0, self.wanted + 1 + np.fmax(missing, 0) // 2)
+        enough = (missing == 0) & (self._goal(self.aim)[active] > real)
+        tries = np.where(enough | failed, 0, self.aim[active] + 1 + np.fmax(missing, 0) // 2)
         new = _search(f, active, line, real, self.roots[active], tries, self.wall[active], top)
         added = np.full((len(f), new.shape[1]), np.nan, complex)
         added[active] = np.where(new.real < self.complete[active, None], new, np.nan)
@@ -188,18 +198,23 @@ class _Hunt:
         filled = np.isfinite(self.lacking) & (self._right_of(self.lacking) == self.expected)
         self.complete[filled], self.lacking[filled] = self.lacking[filled], -np.inf
         self.complete[self.complete <= self.wall] = -np.inf
+        self.lines[active] += 1
+        if self.unstable:
+            newly = active[(~self.decided & (self.complete < self._goal(1)))[active]]
+            self.limit[newly], self.decided[newly] = f.work[newly] + SPARE_BUDGET, True
+            self.limit[active] -= self.decided[active] * SPARE_BUDGET / 12  # even a cheap line takes its time
 
-    def unfinished(self) -> Array:
-        newly = ~self.decided & (self.complete < self._goal(1 if self.unstable else self.wanted))
-        self.limit[newly], self.decided = self.f.work[newly] + SPARE_BUDGET, self.decided | newly
-        self.limit -= self.decided * SPARE_BUDGET / 12  # even a cheap line takes its time
+    def _unfinished(self, wanted: int) -> Array:
         room = (self.f.work < self.limit) & (self.complete - self.lacking > SAME * self.f.base)
-        room &= self.complete > (1 - SHORE) * self.drowned
-        return room & (self.complete >= self._goal(self.wanted)) & (self.complete > -np.inf)
+        room &= (self.complete > (1 - SHORE) * self.drowned) & (self.lines < MOST_LINES)
+        return np.flatnonzero(room & (self.complete >= self._goal(wanted)) & (self.complete > -np.inf))
 
-    def move(self, turn: int) -> None:
-        """Choose the next lines: just left of the roots that are wanted, or towards those that are missing."""
-        base, goal, complete = self.f.base, self._goal(self.wanted), self.complete
+    def _move(self, active: Array) -> None:
+        """Choose the next lines: just left of the next roots, or towards those that are missing."""
+        base, complete, turn = self.f.base, self.complete, self.lines - 1
+        passed = (_real_parts(in_order(self.roots, self.others)) > complete[:, None]).sum(axis=1)
+        self.aim = passed + np.where(self.decided, AHEAD, 1)
+        goal = self._goal(self.aim)
         last = np.fmin.reduce(self.roots.real, axis=1, initial=np.inf)
         goal = np.where(last < complete, np.maximum(goal, last), goal)  # first make sure of what has been found
         beyond = np.where(self.roots.real < (goal - 1e-3 * base)[:, None], self.roots.real, -np.inf)
@@ -209,22 +224,20 @@ class _Hunt:
         # A line that was given up for its cost gets another chance.
         again = np.isnan(self.expected) & (self.real == complete) & (self.lacking > self.drowned)
         target = np.where(again, np.maximum(target, self.lacking), target)
-        self.lacking = np.where(again, self.drowned, self.lacking)
+        self.lacking[active] = np.where(again, self.drowned, self.lacking)[active]
         between = np.where(np.isinf(complete), 8 * self.lacking + 8 * base, (self.lacking + complete) / 2)
-        self.real = np.where(target > self.lacking, target, between)
+        # A line just right of one that counted too many would do so again, unless a known root lies between them.
+        promising = (target > between) | (self._right_of(target) < self._right_of(self.lacking))
+        promising |= np.isnan(self.expected) | np.isinf(self.lacking) | np.isinf(complete)
+        self.real[active] = np.where((target > self.lacking) & promising, target, between)[active]
 
-
-@np.errstate(all="ignore")
-def rightmost(f: Characteristic, others: Array, wanted: int, unstable: bool) -> Rightmost:
-    """Enough roots to know the `wanted` rightmost of them and `others`.
-
-    With `unstable`, all unstable roots and the rightmost one are needed, and the rest only if they come cheap.
-    """
-    hunt, active = _Hunt(f, others, wanted, unstable), np.arange(len(f))
-    for turn in range(MOST_LINES):
-        hunt.examine(active, first=turn == 0)
-        active = active[hunt.unfinished()[active]]
-        if not active.size:
-            break
-        hunt.move(turn)
-    return Rightmost(in_order(np.where(hunt.roots.real > hunt.complete[:, None], hunt.roots, np.nan)), hunt.complete)
+    @np.errstate(all="ignore")
+    def find(self, wanted: int) -> Rightmost:
+        """Go on until enough roots of `f` are known to tell the `wanted` rightmost, or the work allowed is spent."""
+        if not self.lines.any():
+            self._examine(np.arange(len(self.f)), first=True)
+        while (active := self._unfinished(wanted)).size:
+            self._move(active)
+            self._examine(active, first=False)
+        certain = np.where(self.roots.real > self.complete[:, None], self.roots, np.nan)
+        return Rightmost(in_order(certain), self.complete.copy())

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..caching import cached_property
+from ..errors import SolverError
 from .characteristic import Characteristic, Linearisation
-from .roots import Rightmost, in_order, rightmost
+from .roots import Rightmost, RootSearch, in_order
 from .system import System
 from .winding import MARGIN, count_roots
 
 ROUNDING = 1e-13  # an eigenvalue this small, relative to the fastest rate, is zero
+AT_THRESHOLD = 1e-6  # an R0 this close to 1 agrees with either verdict
 NOT_COUNTED = (
     "the characteristic roots could not be counted: a rate has no finite derivative in this state, "
     "or the feedback stays strong up to frequencies too high to resolve"
@@ -23,6 +25,7 @@ NOT_COUNTED = (
 class Counts(NamedTuple):
     unstable: Array  # NaN where the count failed
     marginal: Array  # whether some other root is too near the imaginary axis to tell its side
+    invading: Array  # how many of the unstable roots of a disease-free state belong to the infected compartments
 
 
 class Spectrum:
@@ -37,12 +40,17 @@ class Spectrum:
         self.plain, self.neutral = np.empty((size, 0), complex), np.zeros(size, int)
         self.bound, self.broken = np.full(size, -np.inf), np.zeros(size, bool)
         self.delayed: list[tuple[Array, Characteristic]] = []
-        self._rounding = np.zeros(size)
-        parts = [(infected, plan.everyone, free), (~infected, plan.infected, 0), (~infected, plan.healthy, free)]
-        for chosen, names, conserved in parts:
+        self._rounding, self._batch, self._rows, self._infected = np.zeros(size), system.batch, rows, infected
+
+        def add(chosen: Array, names: frozenset[str], conserved: int) -> None:
             states = np.flatnonzero(chosen)
             if states.size and names:
                 self._add(states, Linearisation(system, rows[states], v[states], plan.part(names)), conserved)
+
+        add(~infected, plan.infected, 0)
+        self._invading_plain, self._invading_factors = (self.plain.real > 0).sum(axis=1), len(self.delayed)
+        add(~infected, plan.healthy, free)
+        add(infected, plan.everyone, free)
 
     def _add(self, states: Array, whole: Linearisation, free: int) -> None:
         bound = whole.system.essential_bound(whole.rows, whole.v, whole.part.members)
@@ -71,26 +79,56 @@ class Spectrum:
         unsure = np.abs(self.plain.real) <= MARGIN * np.abs(self.plain.imag) + self._rounding[:, None]
         unstable = np.where(self.broken, np.nan, ((self.plain.real > 0) & ~unsure).sum(axis=1))
         marginal = unsure.any(axis=1) | (self.bound > -1e-9)
-        for states, f in self.delayed:
+        invading = self._invading_plain.astype(float)
+        for i, (states, f) in enumerate(self.delayed):
             line = count_roots(f, np.arange(len(f)), np.zeros(len(f)))
             if (close := np.flatnonzero(line.doubt)).size:
                 line.number[close] = count_roots(f, close, line.doubt[close]).number
                 marginal[states[close]] = True
             unstable[states] += line.number
-        return Counts(unstable, marginal)
+            if i < self._invading_factors:
+                invading[states] += line.number
+        return Counts(unstable, marginal, invading)
+
+    def check_invasion(self, r0: Array, growth_rate: Array | None = None) -> None:
+        """Fail each disease-free state unless R0 > 1, a positive growth rate and an unstable root go together.
+
+        The arrays have a value for each state, or NaN where there is none.
+        """
+        counts, rate = self.counts, np.full(len(r0), np.nan) if growth_rate is None else growth_rate
+        clear = ~self._infected & ~(np.abs(r0 - 1) < AT_THRESHOLD)
+        spreads = (counts.invading > 0) & ~counts.marginal | (r0 > 1) | (rate > 0) & ~counts.marginal
+        fades = (counts.invading == 0) & ~counts.marginal | (r0 < 1) | (rate < 0) & ~counts.marginal
+        for i in np.flatnonzero(clear & spreads & fades):
+            numbers = [f"{name} is {x[i]:.6g}" for name, x in (("R0", r0), ("the growth rate", rate)) if x[i] == x[i]]
+            text = (
+                f"the solvers disagree on whether the disease invades: {', '.join(numbers)}, and the count of unstable "
+                f"roots among the infected is {counts.invading[i]:.0f}. None of these can be trusted for this model."
+            )
+            self._batch.fail([self._rows[i]], SolverError(text))
 
     @property
     def stable(self) -> Array:
         """1 or 0, or NaN where it cannot be told."""
-        unstable, marginal = self.counts
+        unstable, marginal, _ = self.counts
         return np.where(unstable > 0, 0.0, np.where(marginal | np.isnan(unstable), np.nan, 1.0))
 
     def roots(self, wanted: int, unstable: bool = False, known: Array | None = None) -> Rightmost:
-        """The `wanted` rightmost roots, and all `unstable` ones if asked. `known` adds points of the spectrum."""
+        """The `wanted` rightmost roots, and all `unstable` ones if asked. `known` adds points of the spectrum.
+
+        Each factor is first searched as for one root, and hears only of what the others found then. So no search
+        depends on `wanted`, except in where it stops.
+        """
         roots = self.plain if known is None else in_order(self.plain, known)
-        complete = np.where(self.broken, np.inf, -np.inf)
+        searches, first = [], [roots]
         for states, f in self.delayed:
-            found = rightmost(f, roots[states], wanted, unstable)
+            searches.append(RootSearch(f, in_order(*first)[states], unstable))
+            first.append(self._spread(states, searches[-1].find(1).roots))
+        complete = np.where(self.broken, np.inf, -np.inf)
+        for i, ((states, _), search) in enumerate(zip(self.delayed, searches, strict=True), start=1):
+            if wanted > 1:
+                search.others = in_order(*first[:i], *first[i + 1 :])[states]
+            found = search.find(wanted)
             roots = in_order(roots, self._spread(states, found.roots))
             complete[states] = np.maximum(complete[states], found.complete)
         return Rightmost(in_order(np.where(roots.real > complete[:, None], roots, np.nan)), complete)
