@@ -114,3 +114,13 @@ def test_two_thresholds_come_with_a_warning():
 def test_bad_ranges_are_explained(call, message):
     with pytest.raises(mk.ModelError, match=message):
         call(mk.models.varicella())
+
+
+def test_at_gives_the_size_of_a_closed_population():
+    assert found(mk.continuation(closed_sirs(), "beta", (0.1, 4), at={"S": 2})) == [("transcritical", 0.5)]
+
+
+def test_continuation_passes_a_kink():
+    flows = [mk.Inflow("S", 100), mk.Infection("S", "I", "b*I"), mk.Transition("I", "R", "1 + 20/max(I, 20/3)")]
+    model = mk.Model(None, list("SIR"), ["I"], {"b": 0.0038}, [*flows, *(mk.Outflow(x, 0.1) for x in "SIR")])
+    assert ("transcritical", 0.0041) in found(mk.continuation(model, "b", (0.001, 0.0058)))

@@ -6,6 +6,8 @@ from scipy.special import lambertw
 from stability_cases import backward, blowflies, closed_sirs, narrow_sveir
 
 import mckendrick as mk
+from mckendrick.analysis.hurwitz import hurwitz_determinants
+from mckendrick.solve import spectrum
 
 
 def by_real_part(roots):
@@ -218,3 +220,32 @@ def test_questions_without_an_answer_are_refused():
         mk.stability(model.with_parameters(beta=0.005), state)
     with pytest.raises(mk.ModelError, match="no endemic state"):
         mk.stability(model, None)
+
+
+def test_asking_for_more_roots_keeps_those_of_fewer():
+    model = narrow_sveir()
+    one, two, six = (mk.stability(model, mk.endemic(model), count).roots.tolist() for count in (1, 2, 6))
+    assert one
+    assert (two[: len(one)], six[: len(two)]) == (one, two)
+
+
+def test_hurwitz_determinants_of_a_large_model_have_the_right_signs():
+    names = ["S", *(f"I{i}" for i in range(100)), "R"]
+    flows = [mk.Inflow("S", 0.02), mk.Infection("S", "I0", f"600*({'+'.join(names[51:-1])})")]
+    flows += [mk.Transition(names[i], names[i + 1], 2000 + 1000 * (i > 50)) for i in range(1, 101)]
+    model = mk.Model(None, names, names[1:-1], flows=[*flows, *(mk.Outflow(x, 0.02) for x in names)])
+    assert (mk.stability(model, mk.endemic(model)).hurwitz > 0).all()
+    assert mk.stability(model, mk.disease_free(model)).hurwitz.min() < 0
+
+
+def test_hurwitz_determinants_go_on_past_one_that_is_zero():
+    """The polynomial is λ³ - 7λ + 6."""
+    assert hurwitz_determinants(np.array([2, 1, -3 + 0j])).tolist() == pytest.approx([0, -6, -36])
+
+
+def test_a_count_that_contradicts_r0_is_an_error(monkeypatch):
+    count_roots = spectrum.count_roots
+    monkeypatch.setattr(spectrum, "count_roots", lambda *x: count_roots(*x)._replace(number=np.zeros(1)))
+    model = narrow_sveir()
+    with pytest.raises(mk.SolverError, match=r"disagree.*R0 is 4\.2"):
+        mk.stability(model, mk.disease_free(model))

@@ -22,7 +22,7 @@ class Crossing(NamedTuple):
 
 def spectrum_of(curve: Curve, points: list[Point]) -> Spectrum:
     z, rows = np.array([point.z for point in points]), np.arange(len(points))
-    system = curve.system(z[:, -1])
+    system = curve.held(z[:, -1], np.array([point.sides for point in points]))
     return Spectrum(system, rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values[:, system.plan.size] > 0)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..solve.batch import ONLY, Batch
 from ..solve.endemic import States
 from ..solve.equilibria import Equilibrium, disease_free
 from ..solve.newton import Gauge
+from ..solve.profiles import State
 from ..solve.spectrum import Spectrum
 from ..solve.steady import Steady
 from ..solve.system import System
@@ -35,7 +37,8 @@ class Bifurcation:
     ----------
     kind : str
         ``"fold"`` where the branch turns back, ``"hopf"`` where a pair of roots crosses, and ``"transcritical"``
-        where it meets another branch.
+        where it meets another branch. At a kink in a rate it may turn back too, or change stability without
+        turning, which is a ``"kink"``. It breaks off, and resumes, at a ``"jump"`` in a rate.
     value : float
         Of the parameter.
     frequency : float
@@ -58,6 +61,46 @@ class Bifurcation:
         return f"<Bifurcation: {self.kind} at {self.value:.7g}{more}>"
 
 
+class _Entry(NamedTuple):
+    point: Point
+    stable: float = np.nan
+    unstable_count: float = np.nan
+    kind: str = ""  # of bifurcation
+    frequency: float = 0.0
+
+
+def _entries(curve: Curve, points: list[Point]) -> list[_Entry]:
+    """The points of a branch with their stability, and the bifurcations between them. A kink comes in as two points."""
+    counts, verdicts = np.full((2, len(points)), np.nan)
+    inner = np.flatnonzero([x.end != "transcritical" for x in points])
+    if inner.size:
+        spectrum = spectrum_of(curve, [points[i] for i in inner])
+        counts[inner], verdicts[inner] = spectrum.counts.unstable, spectrum.stable
+        if np.isnan(counts[inner]).any():
+            text = f"the roots could not be counted at {np.isnan(counts[inner]).sum()} points of the branch"
+            warnings.warn(f"{text}, so bifurcations may be missing", McKendrickWarning, stacklevel=4)
+        if len(inner) < len(points):  # just beside a fork, the root that is about to cross is too small to take a side
+            counts[inner[spectrum.counts.marginal]] = np.nan
+    entries: list[_Entry] = []
+    first = 0  # of the smooth stretch that holds the point
+    for i, point in enumerate(points):
+        entry = _Entry(point, np.nan if point.end else verdicts[i], counts[i], point.end)
+        if i and point.piece != points[i - 1].piece:
+            first = i
+        elif i and (point.sides * points[i - 1].sides < 0).any():
+            first, left = i, entries.pop()
+            if point.tangent[-1] * left.point.tangent[-1] < 0:
+                entry = _Entry(point, kind="fold")
+            elif abs(counts[i] - counts[i - 1]) > 0:
+                entry = _Entry(point, kind="kink")
+        elif i and not np.isnan(counts[i]):
+            before = i - 2 if i - 2 >= first and np.isnan(counts[i - 1]) and not np.isnan(counts[i - 2]) else i - 1
+            found = sorted(crossings(curve, points[before], point, (counts[before], counts[i])), key=lambda x: x.share)
+            entries += [_Entry(x.point, kind=x.kind, frequency=x.frequency) for x in found]
+        entries.append(entry)
+    return entries
+
+
 class Branch(Named[Array]):
     """Equilibria along a parameter, in order along the curve: ``branch["I"]`` is a total at each of ``branch.values``.
 
@@ -71,6 +114,8 @@ class Branch(Named[Array]):
         1 or 0; NaN at the bifurcations, which are points of the branch too.
     unstable_count : ndarray
     bifurcations : list of Bifurcation
+    gaps : tuple of int
+        The points that a jump in a rate parts from the next one.
 
     Examples
     --------
@@ -79,38 +124,24 @@ class Branch(Named[Array]):
     (0.01, 29.5581, 1.0)
     """
 
-    def __init__(self, name: str, curve: Curve, points: list[Point], extinct: list[int]) -> None:
+    gaps: tuple[int, ...] = ()
+
+    def __init__(self, name: str, curve: Curve, points: list[Point]) -> None:
         self.model, self.parameter, self._curve = curve.model, name, curve
-        counts = np.full(len(points), np.nan)
-        inner = [i for i in range(len(points)) if i not in extinct]
-        spectrum = spectrum_of(curve, [points[i] for i in inner])
-        counts[inner], verdicts = spectrum.counts.unstable, dict(zip(inner, spectrum.stable, strict=True))
-        if np.isnan(counts[inner]).any():
-            text = f"the roots could not be counted at {np.isnan(counts[inner]).sum()} points of the branch"
-            warnings.warn(f"{text}, so bifurcations may be missing", McKendrickWarning, stacklevel=3)
-        # Just beside a fork, the root that is about to cross is too small to take a side.
-        counts[[i for i, marginal in zip(inner, spectrum.counts.marginal, strict=True) if marginal and extinct]] = (
-            np.nan
-        )
-        entries: list[tuple[Point, float, float, str, float]] = []
-        for i, point in enumerate(points):
-            known = np.flatnonzero(~np.isnan(counts[:i]))
-            before = int(known[-1]) if known.size and known[-1] == i - 2 else i - 1
-            if i and not np.isnan(counts[i]):
-                found = sorted(crossings(curve, points[before], point, (counts[before], counts[i])), key=lambda x: x[0])
-                entries += [(x.point, np.nan, np.nan, x.kind, x.frequency) for x in found]
-            entries.append((point, verdicts.get(i, np.nan), counts[i], "transcritical" * (i in extinct), 0.0))
-        z = np.array([entry[0].z for entry in entries])
+        entries = _entries(curve, points)
+        z = np.array([entry.point.z for entry in entries])
         self.values, rows = z[:, -1], np.arange(len(z))
-        self.stable, self.unstable_count = (np.array([entry[i] for entry in entries]) for i in (1, 2))
+        self.stable = np.array([entry.stable for entry in entries])
+        self.unstable_count = np.array([entry.unstable_count for entry in entries])
+        self.gaps = tuple(np.flatnonzero(np.diff([entry.point.piece for entry in entries])).tolist())
         system = curve.system(self.values)
         self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
         self._values = Steady(system.batch).sizes(self._states)
         self.infected = self._states.values[:, system.plan.size]
         self.bifurcations = [
-            Bifurcation(kind, float(self.values[i]), frequency, self.equilibrium(i))
-            for i, (*_, kind, frequency) in enumerate(entries)
-            if kind
+            Bifurcation(entry.kind, float(self.values[i]), entry.frequency, self.equilibrium(i))
+            for i, entry in enumerate(entries)
+            if entry.kind
         ]
 
     def __len__(self) -> int:
@@ -148,19 +179,19 @@ class Branch(Named[Array]):
         return f"<Branch: {self.parameter} from {self.values.min():.7g} to {self.values.max():.7g}; {found}>"
 
 
-def _default_start(model: Model, name: str, low: float, high: float) -> Equilibrium:
+def _default_start(model: Model, name: str, low: float, high: float, at: State | None) -> Equilibrium:
     """The endemic state at the value nearest to the model's own that has one; else the disease-free state."""
     own = float(np.clip(model.parameters[name], low, high))  # type: ignore[arg-type]
     nearest = np.array(sorted(np.linspace(low, high, SAMPLES), key=lambda x: abs(x - own)))
     for values in (np.array([own]), nearest):
-        steady = Steady(varied(model, name, values))
+        steady = Steady(varied(model, name, values), at)
         steady.require_background()
         states = steady.endemic
         usable = np.flatnonzero((states.values[:, steady.plan.size] > 0) & (states.uncertainty < 1e-10))
         if usable.size:
             there = model.with_parameters(**{name: float(values[states.rows[usable[0]]])})
             return Equilibrium(steady, states, int(usable[0]), there)
-    return disease_free(model.with_parameters(**{name: own}))
+    return disease_free(model.with_parameters(**{name: own}), at)
 
 
 def _gauge(system: System, v: Array) -> Gauge | None:
@@ -181,8 +212,10 @@ def _first_point(curve: Curve, v: Array, value: float) -> Point:
     return point
 
 
-def continuation(model: Model, name: str, bounds: Sequence[float], start: Equilibrium | None = None) -> Branch:
-    """Follow an equilibrium in both directions, through folds, with its stability and its bifurcations.
+def continuation(
+    model: Model, name: str, bounds: Sequence[float], start: Equilibrium | None = None, at: State | None = None
+) -> Branch:
+    """Follow an equilibrium in both directions, through folds and kinks, with its stability and its bifurcations.
 
     The branch ends where the parameter leaves its range, or where a compartment dies out. Bifurcations are located
     to 1e-6. Two crossings that undo each other within one step, about 3% of the range, can be missed.
@@ -195,6 +228,8 @@ def continuation(model: Model, name: str, bounds: Sequence[float], start: Equili
     bounds : (low, high)
     start : Equilibrium, optional
         By default the endemic state; failing that, one elsewhere in the range, or the disease-free state.
+    at : mapping or Equilibrium, optional
+        As for `endemic`: the size of a closed population, where there is no `start` to give it.
 
     Examples
     --------
@@ -204,7 +239,9 @@ def continuation(model: Model, name: str, bounds: Sequence[float], start: Equili
     """
     column, low, high = checked_range(model, name, bounds)
     Steady(Batch(model))
-    start = _default_start(model, name, low, high) if start is None else start
+    if start is not None and at is not None:
+        raise ModelError("give start= or at=, not both: start already fixes the size of the population")
+    start = _default_start(model, name, low, high, at) if start is None else start
     if isinstance(start, Equilibrium) and start.model._equations is model._equations:
         model = model.with_parameters(**{name: start.model.parameters[name]})
     system = System(Batch(model))
@@ -223,6 +260,5 @@ def continuation(model: Model, name: str, bounds: Sequence[float], start: Equili
     for path in (behind, ahead):
         if path.ending not in ("range", "extinct", "loop"):
             warnings.warn(f"the branch in {name} ends early: {path.ending}", McKendrickWarning, stacklevel=2)
-    points = [x._replace(tangent=-x.tangent) for x in behind.points[:0:-1]] + ahead.points
-    extinct = [i for i, path in ((0, behind), (len(points) - 1, ahead)) if path.ending == "extinct"]
-    return Branch(name, curve, points, extinct)
+    middle = ahead.points[0]._replace(end=ahead.points[0].end or behind.points[0].end)
+    return Branch(name, curve, [*(x.reversed() for x in behind.points[:0:-1]), middle, *ahead.points[1:]])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
@@ -13,11 +12,18 @@ from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, SolverError
 from ..model.model import Model
 from ..solve.batch import ONLY, Batch
-from ..solve.disease_free import require_autonomous
+from ..solve.disease_free import Background, require_autonomous
 from ..solve.equilibria import Equilibrium
+from ..solve.growth import growth_rates
+from ..solve.invasion import invade
 from ..solve.newton import imbalance
 from ..solve.spectrum import NOT_COUNTED, Spectrum
 from ..solve.system import System
+from .hurwitz import hurwitz_determinants
+from .sides import switches_of
+
+BESIDE = 1e-7  # a switch within this relative change of an equilibrium counts as lying on it
+FEW = 1e-100  # what stands for that change in an unknown that is zero
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +33,8 @@ class Stability:
     Attributes
     ----------
     stable : bool or None
-        None if a root is too near the imaginary axis to tell, and no other is unstable.
+        None if a root is too near the imaginary axis to tell, and no other is unstable, or if the equilibrium lies on
+        a switch whose sides differ.
     unstable_count : int
         The number of roots with a positive real part, counted by the argument principle. A pair counts twice.
     roots : ndarray of complex
@@ -74,9 +81,10 @@ class Stability:
     def hurwitz(self) -> Array | None:
         """For a model without a clock, the Routh–Hurwitz determinants: all positive if and only if it is stable.
 
-        They are those of the characteristic polynomial, with any neutral zeros divided out.
+        They are those of the characteristic polynomial, with any neutral zeros divided out. Those beyond the range of
+        floats are clipped to it, or infinite, and keep their signs.
         """
-        return None if self.jacobian is None else hurwitz_determinants(np.atleast_1d(np.poly(self.roots)).real)
+        return None if self.jacobian is None else hurwitz_determinants(self.roots)
 
     @property
     def verdict(self) -> str:
@@ -105,20 +113,43 @@ class Stability:
         return f"<Stability: {self}>"
 
 
-def hurwitz_determinants(coefficients: Array) -> Array:
-    """The leading minors of the Hurwitz matrix. Routh's table in exact fractions keeps their signs from rounding."""
-    degree = len(coefficients) - 1
-    exact = [Fraction(x) for x in coefficients]
-    upper, lower, minor = exact[::2], exact[1::2], Fraction(1)
-    minors: list[float] = []
-    while len(minors) < degree and lower[0]:
-        minor *= lower[0]
-        minors.append(float(minor) if abs(minor) < 1e300 else math.copysign(math.inf, 1 if minor > 0 else -1))
-        padded = [*lower[1:], Fraction(0)]
-        upper, lower = lower, [x - upper[0] / lower[0] * y for x, y in zip(upper[1:], padded, strict=False)]
-    places = 2 * np.arange(degree) - np.arange(degree)[:, None] + 1
-    matrix = np.where((places >= 0) & (places <= degree), coefficients[np.clip(places, 0, degree)], 0)
-    return np.array(minors + [np.linalg.det(matrix[:k, :k]) for k in range(len(minors) + 1, degree + 1)])
+def _check_invasion(model: Model, v: Array, spectrum: Spectrum) -> None:
+    """Compare the roots of a disease-free state with R0 and the growth rate, which come from walks of their own."""
+    system = System(Batch(model))
+    r0 = invade(Background(system, ONLY, v, None), required=False).r0
+    if np.isfinite(r0[0]) and system.batch.alive[0]:
+        rate = growth_rates(system, ONLY, v, system.plan.part(system.plan.infected))
+        spectrum.check_invasion(r0, rate if system.batch.alive[0] else None)
+
+
+def _across_switches(model: Model, eq: Equilibrium, verdict: float) -> float:
+    """The `verdict`, or NaN if `eq` lies on a switch whose other side does not share it. Either draws a warning."""
+    switches, v = switches_of(model._equations), eq._v
+    if not len(switches):
+        return verdict
+    near = np.vstack([v, v + np.diag(BESIDE * np.abs(v) + FEW), v - np.diag(BESIDE * np.abs(v))])
+    free = switches.system(model, model._values, np.zeros(len(switches)))
+    sides = switches.sides_of(*switches.read(free, free.evaluate(np.zeros(len(near), int), near).values)[1:])
+    others = np.unique(sides[(sides != sides[0]).any(axis=1)], axis=0)
+    if not len(others):
+        return verdict
+    rows, states = np.arange(1 + len(others)), np.tile(v, (1 + len(others), 1))
+    held = switches.system(model, model._values[0 * rows], np.vstack([sides[0], others]))
+    part = held.plan.part(held.plan.everyone)
+    evaluation = held.evaluate(rows, states, part=part)
+    jacobians, jumps = part.of(evaluation.jacobian), imbalance(held, states, evaluation, part) > 100 * BESIDE
+    differs = jumps | ~np.isclose(jacobians, jacobians[0], rtol=100 * BESIDE, atol=0).all(axis=(1, 2))
+    if not differs[1:].any():
+        return verdict
+    verdicts = Spectrum(held, rows, states, np.full(len(rows), eq.infected > 0)).stable
+    agree = not jumps.any() and (verdicts[differs] == verdict).all()
+    switch = switches.labels[(others[differs[1:]] != sides[0]).any(axis=0).argmax()]
+    rest = (
+        "both sides give this verdict, which does not prove it" if agree else "the sides differ, so there is no verdict"
+    )
+    text = f"this equilibrium lies on {switch}. The roots are those of one side; {rest}"
+    warnings.warn(text, McKendrickWarning, stacklevel=3)
+    return verdict if agree else np.nan
 
 
 def steady_unknowns(system: System, state: object, what: str) -> Array:
@@ -148,7 +179,8 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
     eq : Equilibrium
     roots : int
         How many of the rightmost roots to look for, where a pair counts once. All unstable ones come in any case.
-        Fewer come if the next lie very far left. Each is good to 1e-6.
+        Fewer come if the next lie very far left, but never fewer than for a smaller number.
+        Each is good to 1e-6.
 
     Examples
     --------
@@ -167,6 +199,9 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
     count, verdict = spectrum.counts.unstable[0], spectrum.stable[0]
     if np.isnan(count):
         raise SolverError(NOT_COUNTED)
+    if model.infected and not eq.infected:
+        _check_invasion(model, v, spectrum)
+    verdict = _across_switches(model, eq, batch.checked(verdict))
     found, complete = (x[0] for x in spectrum.roots(int(roots), unstable=True))
     if complete > 0 or not (len(found) or complete == -np.inf):
         text = f"the roots were counted, but those left of {complete:.3g} could not all be located"

@@ -16,7 +16,13 @@ _LINES = {
     "unstable": {"color": UNSTABLE, "linestyle": "dashed"},
     "undecided": {"color": "0.5", "linestyle": "dotted"},
 }
-_MARKS = {"transcritical": ("transcritical", "s"), "fold": ("fold", "^"), "hopf": ("Hopf", "o")}
+_MARKS = {
+    "transcritical": ("transcritical", "s"),
+    "fold": ("fold", "^"),
+    "hopf": ("Hopf", "o"),
+    "kink": ("kink", "D"),
+    "jump": ("jump", "X"),
+}
 
 
 def bifurcation(branch: Branch, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -44,7 +50,7 @@ def bifurcation(branch: Branch, name: str | None = None, *, ax: Axes | None = No
     heights = [x.infected if name is None else x[name] for x in branches]
     ax, shown = axes_for(ax), {}
     for part, y in zip(branches, heights, strict=True):
-        for verdict, run in _runs(part.stable):
+        for verdict, run in _runs(part.stable, part.gaps):
             (shown[verdict],) = ax.plot(part.values[run], y[run], **(_LINES[verdict] | style))
     shown = {verdict: shown[verdict] for verdict in _LINES if verdict in shown}
     for point in (point for part in branches for point in part.bifurcations):
@@ -58,14 +64,15 @@ def bifurcation(branch: Branch, name: str | None = None, *, ax: Axes | None = No
     return ax
 
 
-def _runs(stable: Array) -> list[tuple[str, slice]]:
+def _runs(stable: Array, gaps: tuple[int, ...]) -> list[tuple[str, slice]]:
     """Stretches of one verdict. A bifurcation has none, so a step that ends at one takes that of its other end."""
     ends = np.column_stack([stable[:-1], stable[1:]])
     some_stable, some_unstable = (ends == 1).any(axis=1), (ends == 0).any(axis=1)
     verdicts = np.where(some_stable == some_unstable, "undecided", np.where(some_stable, "stable", "unstable"))
+    verdicts[list(gaps)] = ""
     runs, start = [], 0
     for verdict, steps in itertools.groupby(verdicts):
         stop = start + len(list(steps))
         runs.append((str(verdict), slice(start, stop + 1)))
         start = stop
-    return runs
+    return [run for run in runs if run[0]]
