@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv, so it works on a fresh clone.
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := $(wildcard cext/*) setup.py pyproject.toml
+SOURCES := $(wildcard cext/*/*) setup.py pyproject.toml
 KERNEL_TESTS := tests/trajectories tests/stability/test_roots.py tests/steady/test_transmission_routes.py \
 	tests/steady/test_several_states.py
 
@@ -45,7 +45,7 @@ sanitize: .venv/.with-test
 		$(BIN)/python -m pytest -q -n auto --dist worksteal $(KERNEL_TESTS) $(ARGS)
 
 clean:
-	rm -rf .venv build dist src/*.egg-info src/mckendrick/kernels/*.so
+	rm -rf .venv build dist src/*.egg-info src/mckendrick/kernels/*.so src/mckendrick/kernels/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

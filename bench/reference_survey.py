@@ -154,7 +154,7 @@ def _distance(found, expected):
 
 
 @contextmanager
-def _deadline(seconds):
+def time_limit(seconds):
     def expire(*_):
         raise OutOfTime
 
@@ -194,7 +194,7 @@ def examine(seed, only=None, seconds=0):
         if only in (None, name.partition(",")[0]):
             begun = time.process_time()
             try:
-                with _deadline(seconds):
+                with time_limit(seconds):
                     verdict = judge(partial(question, examination))
             except OutOfTime:
                 verdict = SLOW, f"no answer in {seconds:g} s"

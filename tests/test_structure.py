@@ -5,14 +5,18 @@ import graphlib
 import importlib.util
 import subprocess
 import sys
+from itertools import permutations
 from pathlib import Path
 
+import pytest
+
 import mckendrick as mk
-from mckendrick.kernels import compiled
 
 SOURCE = Path(mk.__file__).parent
 BASE = ["version", "errors", "limits", "arrays", "caching", "extras", "named"]
-LAYERS = [*BASE, "kernels", "model", "plan", "solve", "models", "analysis", "io", "sweeps", "plot", "cli", "__main__"]
+CORE = ["kernels", "model", "lowering", "steady", "spectrum", "trajectory", "results", "solve"]
+LAYERS = [*BASE, *CORE, "models", "analysis", "io", "sweeps", "plot", "cli", "__main__"]
+APART = [("trajectory.ode", "trajectory.cohorts"), ("trajectory", "spectrum")]  # neither imports the other
 
 
 def imports():
@@ -36,9 +40,16 @@ def test_no_module_imports_from_a_later_layer():
     assert [(x, y) for x, used in imports().items() for y in used if layer(y) > layer(x)] == []
 
 
+@pytest.mark.parametrize("pair", APART, ids=" and ".join)
+def test_separate_problems_do_not_import_each_other(pair):
+    edges = [(f"{x}.", f"{y}.") for x, used in imports().items() for y in used]
+    for one, other in permutations(f"mckendrick.{name}." for name in pair):
+        assert [(x, y) for x, y in edges if x.startswith(one) and y.startswith(other)] == []
+
+
 def test_there_is_no_import_cycle():
     graph = imports()
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_importing_loads_no_heavy_library():
@@ -48,8 +59,11 @@ def test_importing_loads_no_heavy_library():
     assert not {"scipy", "tqdm", "matplotlib", "pandas", "zarr", "xarray", "distributed", "mpi4py"} & set(loaded)
 
 
-def test_the_stub_names_only_what_the_kernels_have():
-    stub = ast.parse((SOURCE / "kernels" / "baseline.pyi").read_text()).body
-    for node in (x for x in stub if isinstance(x, ast.FunctionDef | ast.ClassDef)):
-        owner = getattr(compiled, node.name)
+@pytest.mark.parametrize("stub", sorted((SOURCE / "kernels").glob("*.pyi")), ids=lambda path: path.stem)
+def test_a_stub_names_only_what_its_kernel_has(stub):
+    kernel = importlib.import_module(f"mckendrick.kernels.{stub.stem}")
+    body = ast.parse(stub.read_text()).body
+    for node in (x for x in body if isinstance(x, ast.FunctionDef | ast.ClassDef) and not x.name.startswith("_")):
+        owner = getattr(kernel, node.name)
         assert all(hasattr(owner, x.name) for x in node.body if isinstance(x, ast.FunctionDef))
+    assert [x.target.id for x in body if isinstance(x, ast.AnnAssign) and not hasattr(kernel, x.target.id)] == []

@@ -4,25 +4,14 @@ Each public name is imported when it is first used, so that a worker or a short 
 They are listed once, in ``__init__.pyi``, which type checkers and editors read too.
 """
 
-import importlib as _importlib
-import os as _os
+import lazy_loader as _lazy_loader
 
-with open(_os.path.join(_os.path.dirname(__file__), "__init__.pyi"), encoding="utf-8") as _stub:
-    _HOMES = {words[3]: words[1] for words in map(str.split, _stub) if words[:1] == ["from"]}
-
-__all__ = sorted(_HOMES)
+_lazy_attribute, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in __all__:
         from .errors import suggestion
 
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{suggestion(name, _HOMES)}")
-    if _HOMES[name] == ".":
-        return _importlib.import_module(f".{name}", __name__)
-    value = globals()[name] = getattr(_importlib.import_module(_HOMES[name], __name__), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}.{suggestion(name, __all__)}")
+    return _lazy_attribute(name)

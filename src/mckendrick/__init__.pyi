@@ -1,4 +1,4 @@
-"""The public names. __init__.py reads this list, so each must stay on one line."""
+"""The public names, for type checkers and for lazy_loader."""
 
 from . import models as models
 from . import plot as plot
@@ -35,21 +35,21 @@ from .model.interventions import seasonal as seasonal
 from .model.model import Model as Model
 from .model.tables import Bands as Bands
 from .model.tables import Schedule as Schedule
-from .solve.effective import r_effective as r_effective
-from .solve.equilibria import Equilibrium as Equilibrium
-from .solve.equilibria import disease_free as disease_free
-from .solve.equilibria import endemic as endemic
-from .solve.equilibria import equilibria as equilibria
-from .solve.equilibria import equilibrium as equilibrium
-from .solve.equilibria import growth_rate as growth_rate
-from .solve.equilibria import population_growth as population_growth
-from .solve.equilibria import r0 as r0
-from .solve.reports import force_of_infection as force_of_infection
-from .solve.reports import incidence_by_age as incidence_by_age
-from .solve.reports import mean_age_at_infection as mean_age_at_infection
-from .solve.reports import seroprevalence as seroprevalence
-from .solve.simulation import Solution as Solution
-from .solve.simulation import simulate as simulate
+from .results.effective import r_effective as r_effective
+from .results.equilibria import Equilibrium as Equilibrium
+from .results.equilibria import disease_free as disease_free
+from .results.equilibria import endemic as endemic
+from .results.equilibria import equilibria as equilibria
+from .results.equilibria import equilibrium as equilibrium
+from .results.equilibria import growth_rate as growth_rate
+from .results.equilibria import population_growth as population_growth
+from .results.equilibria import r0 as r0
+from .results.reports import force_of_infection as force_of_infection
+from .results.reports import incidence_by_age as incidence_by_age
+from .results.reports import mean_age_at_infection as mean_age_at_infection
+from .results.reports import seroprevalence as seroprevalence
+from .results.solution import Solution as Solution
+from .results.solution import simulate as simulate
 from .sweeps.points import grid as grid
 from .sweeps.result import SweepResult as SweepResult
 from .sweeps.result import open_sweep as open_sweep

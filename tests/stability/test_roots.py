@@ -7,7 +7,7 @@ from stability_cases import backward, blowflies, closed_sirs, narrow_sveir
 
 import mckendrick as mk
 from mckendrick.analysis.hurwitz import hurwitz_determinants
-from mckendrick.solve import spectrum
+from mckendrick.spectrum import spectrum
 
 
 def by_real_part(roots):

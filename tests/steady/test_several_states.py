@@ -10,7 +10,8 @@ from steady.oracles import close, root
 
 import mckendrick as mk
 from mckendrick import Infection, Inflow, Model, Outflow, Transition
-from mckendrick.solve import endemic, steady
+from mckendrick.results import thresholds
+from mckendrick.steady import endemic
 
 
 def sis(force, recovery=0.9, size=1.0, aged=False):
@@ -253,7 +254,7 @@ def test_a_point_with_r0_above_one_and_no_state_found_fails(force, monkeypatch):
 
 
 def test_a_growth_rate_that_contradicts_r0_is_refused(monkeypatch):
-    rates = steady.growth_rates
-    monkeypatch.setattr(steady, "growth_rates", lambda *given: -rates(*given))
+    rates = thresholds.growth_rates
+    monkeypatch.setattr(thresholds, "growth_rates", lambda *given: -rates(*given))
     with pytest.raises(mk.SolverError, match="disagree"):
         mk.growth_rate(sis("2*i"))

@@ -13,7 +13,7 @@ from stability_cases import narrow_sveir
 import mckendrick as mk
 from mckendrick import kernels
 from mckendrick.model.rates import RateCheck
-from mckendrick.solve.system import ATTEMPTS, System
+from mckendrick.steady.system import ATTEMPTS, System
 
 SEI = mk.models.sei(beta2="b*(0.2 + exp(-a/25))", b=0.1, max_age=100)
 

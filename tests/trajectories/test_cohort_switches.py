@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import mckendrick as mk
 from mckendrick import Infection, Inflow, Model, Outflow, Transition
-from mckendrick.solve.marching import Run
+from mckendrick.trajectory.cohorts.marching import Run
 
 DAYS = np.array([0, 13.7, 30, 41.3, 60, 100])
 START = {"S": "0.0999*(a < 10)", "I": "1e-4*(a < 10)", "R": 0}

@@ -8,15 +8,16 @@ from random_models import random_case
 from scipy.integrate import DOP853, quad
 
 import mckendrick as mk
-from mckendrick.kernels import compiled, poll
-from mckendrick.plan.form import size_of
-from mckendrick.plan.mesh import Layout, Scheme
-from mckendrick.plan.motion import motion_plan
-from mckendrick.solve.batch import Batch
-from mckendrick.solve.extrapolation import Tableau, weights
-from mckendrick.solve.marching import Run
-from mckendrick.solve.ode import EXPLICIT, IMPLICIT, SERIES
-from mckendrick.solve.trajectories import starting_state
+from mckendrick.kernels import poll
+from mckendrick.kernels.ode import Ode
+from mckendrick.lowering.batch import Batch
+from mckendrick.lowering.form import size_of
+from mckendrick.trajectory.cohorts.extrapolation import Tableau, weights
+from mckendrick.trajectory.cohorts.marching import Run
+from mckendrick.trajectory.cohorts.mesh import Layout, Scheme
+from mckendrick.trajectory.follow import starting_state
+from mckendrick.trajectory.ode.driver import EXPLICIT, IMPLICIT, SERIES
+from mckendrick.trajectory.plan import motion_plan
 
 TIMES = np.arange(0.0, 9, 2)
 SEI = mk.models.sei(max_age=40, beta2="where(a < 6, 0.2, 0.1*exp(-a/25))", delta=2)
@@ -75,9 +76,7 @@ def test_the_order_without_a_clock(method, steps, expected):
     def error(count):
         # A first stop far off makes the first trial step long, so that each interval takes exactly one.
         stops, out = np.append(np.linspace(0, 1.5, count + 1), 1e3), np.zeros((1, 1, count + 2))
-        compiled.Ode(plan, tableau, poll).run(
-            batch.values, np.ones((1, 1)), stops, stops, 1.0, 1, method, np.zeros(1, "l"), out
-        )
+        Ode(plan, tableau, poll).run(batch.values, np.ones((1, 1)), stops, stops, 1.0, 1, method, np.zeros(1, "l"), out)
         return abs(out[0, 0, count] - math.exp(1.5**3))
 
     assert math.log2(error(steps) / error(2 * steps)) == pytest.approx(expected, abs=0.4)
@@ -88,9 +87,7 @@ def by_series(inflow, stops, tolerance):
     batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", inflow)]))
     plan = motion_plan(batch.equations, (size_of(batch.equations, "N"),))
     stops, out = np.append(stops, 100), np.zeros((1, 1, len(stops) + 1))
-    compiled.Ode(plan, None, poll).run(
-        batch.values, np.ones((1, 1)), stops, stops, tolerance, 1, SERIES, np.zeros(1, "l"), out
-    )
+    Ode(plan, None, poll).run(batch.values, np.ones((1, 1)), stops, stops, tolerance, 1, SERIES, np.zeros(1, "l"), out)
     return out[0, 0, -2]
 
 

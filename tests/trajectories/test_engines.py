@@ -7,11 +7,11 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import mckendrick as mk
-from mckendrick.plan.form import size_of
-from mckendrick.plan.motion import motion_plan
-from mckendrick.solve.batch import Batch
-from mckendrick.solve.engines import engine_for
-from mckendrick.solve.trajectories import starting_state
+from mckendrick.lowering.batch import Batch
+from mckendrick.lowering.form import size_of
+from mckendrick.trajectory.engines import engine_for
+from mckendrick.trajectory.follow import starting_state
+from mckendrick.trajectory.plan import motion_plan
 
 
 def in_two_legs(batch, initial, middle, end):

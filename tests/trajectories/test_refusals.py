@@ -9,7 +9,7 @@ from scipy.integrate import simpson
 
 import mckendrick as mk
 from mckendrick import limits
-from mckendrick.solve.marching import Run
+from mckendrick.trajectory.cohorts.marching import Run
 
 
 def explosive(clock):

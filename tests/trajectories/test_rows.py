@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mckendrick as mk
-from mckendrick.plan.form import size_of
-from mckendrick.plan.motion import motion_plan
+from mckendrick.lowering.form import size_of
+from mckendrick.trajectory.plan import motion_plan
 
 TIMES, START = np.arange(9.0), {"S": 0.7, "I": 0.02, "R": 0.3}
 

@@ -9,8 +9,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mckendrick as mk
-from mckendrick.kernels import compiled
-from mckendrick.solve import ode
+from mckendrick.kernels.ode import Ode
+from mckendrick.trajectory.ode import driver as ode
 
 TIMES = np.linspace(0, 6, 7)
 
@@ -18,7 +18,7 @@ TIMES = np.linspace(0, 6, 7)
 @pytest.fixture
 def methods(monkeypatch):
     """The methods that the kernel has been asked for."""
-    used, real = set(), compiled.Ode
+    used, real = set(), Ode
 
     class Watched:
         def __init__(self, *arguments):
@@ -28,7 +28,7 @@ def methods(monkeypatch):
             used.add(arguments[6])
             return self.kernel.run(*arguments)
 
-    monkeypatch.setattr(compiled, "Ode", Watched)
+    monkeypatch.setattr(ode, "Ode", Watched)
     return used
 
 

@@ -16,10 +16,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
+from ..lowering.batch import Batch
 from ..model.model import Model
-from ..solve.batch import Batch
-from ..solve.newton import Gauge, newton, newton_step
-from ..solve.system import EXACT, System
+from ..steady.newton import Gauge, newton, newton_step
+from ..steady.system import EXACT, System
 from .ranges import SAMPLES
 from .sides import Switches, switches_of
 

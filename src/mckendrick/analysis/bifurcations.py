@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SolverError
-from ..solve.spectrum import Spectrum
+from ..spectrum.spectrum import Spectrum
 from .arclength import Curve, Point
 
 

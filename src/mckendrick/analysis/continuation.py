@@ -12,17 +12,17 @@ import numpy as np
 from ..arrays import Array
 from ..caching import cached_property
 from ..errors import McKendrickWarning, ModelError, SolverError
+from ..lowering.batch import ONLY, Batch
+from ..lowering.populations import populations
+from ..lowering.states import State
 from ..model.model import Model
 from ..named import Named
-from ..plan.populations import populations
-from ..solve.batch import ONLY, Batch
-from ..solve.endemic import States
-from ..solve.equilibria import Equilibrium, disease_free
-from ..solve.newton import Gauge
-from ..solve.profiles import State
-from ..solve.spectrum import Spectrum
-from ..solve.steady import Steady
-from ..solve.system import System
+from ..results.equilibria import Equilibrium, disease_free
+from ..results.thresholds import Steady
+from ..spectrum.spectrum import Spectrum
+from ..steady.endemic import States
+from ..steady.newton import Gauge
+from ..steady.system import System
 from .arclength import Curve, Path, Point
 from .bifurcations import crossings, spectrum_of
 from .ranges import SAMPLES, checked_range, varied

@@ -13,16 +13,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, SolverError
+from ..lowering.states import support
 from ..model.expression import Node, T, evaluate, postorder
 from ..model.flows import Parameter
 from ..model.jumps import Jumps
 from ..model.model import Model
 from ..model.parser import Text
 from ..models.lyapunov import recipe_for
-from ..solve.disease_free import ClosedPopulationError
-from ..solve.equilibria import Equilibrium, disease_free, endemic
-from ..solve.profiles import support
-from ..solve.simulation import Solution
+from ..results.equilibria import Equilibrium, disease_free, endemic
+from ..results.solution import Solution
+from ..steady.disease_free import ClosedPopulationError
 
 NEGLIGIBLE = 1e-13  # an equilibrium density below this share of its total counts as zero
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Array, increasing
 from ..errors import McKendrickWarning, ModelError, SolverError
+from ..lowering.batch import Batch, column_of
+from ..lowering.states import State
 from ..model.model import Model
-from ..solve.batch import Batch, column_of
-from ..solve.profiles import State
-from ..solve.steady import Steady
+from ..results.thresholds import Steady
 
 SAMPLES = 33
 APPROACH = 10.0 ** -np.arange(1, 13)  # shares of the first interval, towards an end that cannot be sampled

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..arrays import is_number
 from ..errors import McKendrickError, ModelError
+from ..lowering.batch import Batch
+from ..lowering.states import State
 from ..model.model import Model
-from ..solve.batch import Batch
-from ..solve.equilibria import Equilibrium, equilibria, growth_rate, r0
-from ..solve.profiles import State
-from ..solve.steady import Steady
+from ..results.equilibria import Equilibrium, equilibria, growth_rate, r0
+from ..results.thresholds import Steady
 from .stability import Stability, stability
 from .trials import OUTBREAK, Trial, horizon_for, lasts, run_trials
 

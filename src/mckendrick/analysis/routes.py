@@ -13,16 +13,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import McKendrickWarning, SolverError
+from ..lowering.batch import Batch
+from ..lowering.populations import compartments_in
+from ..lowering.states import State
 from ..model.equations import Equations, Link
 from ..model.expression import ZERO, Node, node, substitute
 from ..model.model import Model
-from ..plan.populations import compartments_in
-from ..solve.batch import Batch
-from ..solve.disease_free import backgrounds
-from ..solve.invasion import invade
-from ..solve.profiles import State
-from ..solve.steady import Steady
-from ..solve.system import PROMISED
+from ..results.thresholds import Steady
+from ..steady.disease_free import backgrounds
+from ..steady.invasion import invade
+from ..steady.system import PROMISED
 
 TIE = PROMISED  # eigenvalues that are closer than the accuracy of R0 cannot be told apart
 SAME_PARTS = 1e-6  # relative to R0; a repeated eigenvalue is known only to the square root of the rounding error

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, unknown
+from ..lowering.batch import Batch, column_of
+from ..lowering.states import State
 from ..model.model import Model
-from ..solve.batch import Batch, column_of
-from ..solve.profiles import State
-from ..solve.steady import Steady
+from ..results.thresholds import Steady
 
 NOISE = 1e-13  # of a solve, relative to its result
 TRUSTED = 1e-5

@@ -14,13 +14,13 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
+from ..lowering.batch import Batch
 from ..model.equations import Equations, Link
 from ..model.expression import Node, constant, node, postorder, rebuild, substitute, variable
 from ..model.formula import formula
 from ..model.model import Model
 from ..model.switches import switches
-from ..solve.batch import Batch
-from ..solve.system import System
+from ..steady.system import System
 
 OFFSET = 1e200  # beyond any switching function, and finite
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError, SolverError
+from ..lowering.batch import ONLY, Batch
 from ..model.model import Model
-from ..solve.batch import ONLY, Batch
-from ..solve.disease_free import Background, require_autonomous
-from ..solve.equilibria import Equilibrium
-from ..solve.growth import growth_rates
-from ..solve.invasion import invade
-from ..solve.newton import imbalance
-from ..solve.spectrum import NOT_COUNTED, Spectrum
-from ..solve.system import System
+from ..results.equilibria import Equilibrium
+from ..spectrum.spectrum import NOT_COUNTED, Spectrum
+from ..steady.disease_free import Background, require_autonomous
+from ..steady.growth import growth_rates
+from ..steady.invasion import invade
+from ..steady.newton import imbalance
+from ..steady.system import System
 from .hurwitz import hurwitz_determinants
 from .sides import switches_of
 

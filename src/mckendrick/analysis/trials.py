@@ -10,15 +10,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
+from ..lowering.batch import ONLY, Batch
+from ..lowering.populations import burns_out, by_open_links, populations
+from ..lowering.states import Given, State, support
 from ..model.expression import TIME, node, total
 from ..model.model import Model
 from ..model.piecewise import Piecewise
-from ..plan.populations import burns_out, by_open_links, populations
-from ..solve.batch import ONLY, Batch
-from ..solve.disease_free import complete
-from ..solve.equilibria import Equilibrium
-from ..solve.profiles import Given, State, support
-from ..solve.simulation import Solution, simulate
+from ..results.equilibria import Equilibrium
+from ..results.solution import Solution, simulate
+from ..steady.disease_free import complete
 from .stability import Stability
 
 RTOL = 1e-4

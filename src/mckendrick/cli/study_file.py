@@ -16,7 +16,7 @@ from ..io.model_files import data_file, read_model_file, read_value
 from ..io.sheet import Row
 from ..io.sources import read_sheet
 from ..model.definition import as_mapping
-from ..solve.equilibria import endemic
+from ..results.equilibria import endemic
 from ..sweeps.memory import require_memory
 from ..sweeps.points import Grid, Points, whole_number
 from ..sweeps.sampling import sample

@@ -1,38 +1,27 @@
-"""The compiled kernels of cext/, in the build that suits this processor."""
+"""The compiled kernels: one module for each folder of cext/, in the build that suits this processor."""
 
 from __future__ import annotations
 
-import enum
-import importlib
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from importlib.machinery import PathFinder
 
 from ..errors import McKendrickError
-from . import baseline
+from .processor import supported_level
 
-LEVELS = ("baseline", "avx2", "avx512")[: baseline.supported_level() + 1]
+_FOLDER = os.path.dirname(__file__)
+_RUNNABLE = ("baseline", "avx2", "avx512")[: supported_level() + 1]
+LEVELS = tuple(x for x in _RUNNABLE if PathFinder.find_spec("common", [os.path.join(_FOLDER, x)]))  # those built
+if not LEVELS:
+    raise ImportError(f"the kernels were not built for any level that this processor runs: {', '.join(_RUNNABLE)}")
 LEVEL = os.environ.get("MCKENDRICK_SIMD", "").lower().replace("-", "") or LEVELS[-1]
 if LEVEL not in LEVELS:
-    raise McKendrickError(f"MCKENDRICK_SIMD is {LEVEL!r}, but this processor runs only {', '.join(LEVELS)}")
+    raise McKendrickError(f"MCKENDRICK_SIMD is {LEVEL!r}, but this processor and build run only {', '.join(LEVELS)}")
 
-if TYPE_CHECKING:
-    compiled = baseline
-else:
-    compiled = importlib.import_module(f".{LEVEL}", __name__)
-
-
-class Status(enum.IntEnum):
-    """How a kernel ended for one point."""
-
-    DONE = 0
-    DIVERGED = 1
-    NOT_FINITE = 2
-    TOO_LONG = 3
-    STIFF = 4
-    NO_CONVERGENCE = 5
+# The modules import each other as kernels.common and so on, whichever level they were built for.
+__path__.append(os.path.join(_FOLDER, LEVEL))
 
 
 class Cancelled(BaseException):

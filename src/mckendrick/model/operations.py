@@ -1,4 +1,4 @@
-"""The operations of the expression language. Each has a compiled twin, by name, in cext/operations.h."""
+"""The operations of the expression language. Each has a compiled twin, by name, in cext/common/operations.h."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..caching import cached_property
 from ..errors import ModelError
-from ..kernels import compiled
+from ..kernels.steady import solve_scaled
 
 TERMS = 14  # Chebyshev coefficients in a fitted piece
 TOLERANCE = 1e-13
@@ -74,7 +74,7 @@ class Piecewise:
 def _to_series(nodes: tuple[float, ...]) -> Array:
     """Not by LAPACK, whose last bits may depend on how many threads it had when this was first called."""
     matrix = chebyshev.chebvander(nodes, len(nodes) - 1)[None]
-    return compiled.solve_scaled(matrix, np.eye(len(nodes))[None], np.ones((1, len(nodes))))[0].T
+    return solve_scaled(matrix, np.eye(len(nodes))[None], np.ones((1, len(nodes))))[0].T
 
 
 def vectorised(function: Callable[..., ArrayLike], place: str) -> Callable[[Array], Array]:

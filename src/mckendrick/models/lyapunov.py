@@ -20,7 +20,7 @@ from .sei import sei
 from .varicella import varicella
 
 if TYPE_CHECKING:
-    from ..solve.equilibria import Equilibrium
+    from ..results.equilibria import Equilibrium
 
 Functional = tuple[str, dict[str, Any]]
 

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, increasing
 from ..errors import ModelError
-from ..solve.equilibria import Equilibrium
-from ..solve.profiles import support
-from ..solve.reports import Names, Result, compartment_names
-from ..solve.simulation import Solution
+from ..lowering.states import support
+from ..results.equilibria import Equilibrium
+from ..results.reports import Names, Result, compartment_names
+from ..results.solution import Solution
 from .axes import Axes, axes_for, colour_field, expect
 
 _VISIBLE = 1e-3  # an unbounded clock is drawn until the densities stay below this share of their peaks

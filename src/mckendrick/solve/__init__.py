@@ -1,1 +1,1 @@
-"""Solvers. Each works on a batch of parameter values; one model is a batch of one."""
+"""The module paths that pickles written by version 0.1.0 name. Nothing in the package imports this."""

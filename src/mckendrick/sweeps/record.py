@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import is_number
 from ..errors import ModelError
+from ..lowering.states import HasState, entries_of
 from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.model import Model
 from ..model.parser import Text
 from ..model.piecewise import Piecewise, fit, vectorised
 from ..model.tables import Bands, Table
-from ..solve.profiles import HasState, entries_of
 from .study import Study
 
 ROUNDING = 1e-14  # relative, between numbers that the user gave

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import McKendrickWarning, ModelError
 from ..io.text import FilePath
+from ..lowering.states import State
 from ..model.model import Model
-from ..solve.profiles import State
 from .executors import Workers
 from .layout import OK
 from .memory import require_memory

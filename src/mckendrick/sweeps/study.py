@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import ModelError, suggestion, unknown
+from ..lowering.batch import Batch, column_of
+from ..lowering.form import size_of
+from ..lowering.states import Given, State
 from ..model.model import Model
-from ..plan.form import size_of
-from ..plan.motion import motion_plan
-from ..solve.batch import Batch, column_of
-from ..solve.invasion import require_infection
-from ..solve.profiles import Given, State
-from ..solve.steady import Steady
-from ..solve.trajectories import checked_rtol, checked_times, follow, non_negative, starting_state
+from ..results.thresholds import Steady
+from ..steady.invasion import require_infection
+from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
+from ..trajectory.plan import motion_plan
 
 # Outputs of the steady problem, cheapest first, and outputs of a trajectory. X stands for a compartment.
 STEADY: dict[str, Callable[[Steady, str], Array]] = {

@@ -1,0 +1,1 @@
+"""The build puts the kernels of the level avx2 here."""

@@ -1,0 +1,1 @@
+"""The build puts the kernels of the level baseline here."""

@@ -1,1 +1,0 @@
-"""Lowers a model to arrays and small programs for the kernels."""

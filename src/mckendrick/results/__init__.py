@@ -1,0 +1,1 @@
+"""The public calls on one model, their results, and what is reported from those."""

@@ -1,0 +1,253 @@
+"""R0, growth rates and equilibria of one model."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..caching import cached_property
+from ..errors import McKendrickWarning, ModelError, SolverError
+from ..lowering.batch import ONLY, Batch
+from ..lowering.form import incidence_of
+from ..lowering.states import Given, Profiles, State, checked_ages
+from ..model.expression import Node
+from ..model.flows import Parameter
+from ..model.model import Model
+from ..named import NamedMapping
+from ..steady.disease_free import complete, frozen_states, uniform_start
+from ..steady.endemic import States, polish
+from ..steady.growth import growth_rates
+from ..steady.newton import Gauge, imbalance
+from ..steady.system import PROMISED, System
+from .thresholds import Steady
+
+
+class Equilibrium(NamedMapping[float]):
+    """A steady state: ``eq["S"]`` is a compartment's total over age.
+
+    Attributes
+    ----------
+    model : Model
+    infected : float
+        The total of the infected compartments.
+
+    Examples
+    --------
+    >>> eq = mk.endemic(mk.models.sei(max_age=100))
+    >>> eq
+    <Equilibrium, endemic: S=11.0028, E=0.231064, I=0.924257>
+    >>> eq.density("S", [0, 20]).round(4)
+    array([1.    , 0.1512])
+    """
+
+    def __init__(self, steady: Steady, states: States, index: int = 0, model: Model | None = None) -> None:
+        self.model = model or steady.batch.model
+        self.infected = float(states.values[index, steady.plan.size])
+        self._v = states.v[index].copy()
+        self._values = {name: float(size[index]) for name, size in steady.sizes(states).items()}
+        if states.uncertainty[index] > PROMISED:
+            warnings.warn(
+                f"this equilibrium is so close to a bifurcation that rounding leaves a relative error of about "
+                f"{states.uncertainty[index]:.0e}",
+                McKendrickWarning,
+                stacklevel=3,
+            )
+
+    @cached_property
+    def _profiles(self) -> Profiles:
+        return System(Batch(self.model)).profiles(0, self._v)
+
+    def _state(self) -> dict[str, Any]:
+        return {name: 0.0 if np.isinf(size) else size for name, size in self._values.items()} | self._profiles
+
+    def density(self, name: str, ages: ArrayLike) -> Array:
+        """The density of a compartment at `ages`; zero past the end of its clock.
+
+        Examples
+        --------
+        >>> float(mk.disease_free(mk.models.sei(m=0.02)).density("S", 50).round(6))
+        0.367879
+        """
+        checked = checked_ages(self.model._equations, name, ages)
+        return np.maximum(self._profiles[name](checked), 0)
+
+    def _observe(self, graphs: tuple[Node, ...]) -> Array:
+        system = System(Batch(self.model), graphs)
+        added = slice(len(self._v), system.plan.size)  # drives that only the observables need
+        v = np.append(self._v, np.ones(added.stop - added.start))
+        for _ in range(1 if len(v) == len(self._v) else 4):  # each round settles one level of nested integrals
+            evaluation = system.evaluate(ONLY, v[None])
+            v[added] = evaluation.values[0, added]
+        system.report(ONLY, evaluation)
+        return system.batch.checked(evaluation.values[0, system.plan.observed][-len(graphs) :])
+
+    def observe(self, expression: str, **parameters: Parameter) -> float:
+        """The value of an expression in this state. Keywords define further parameters for it.
+
+        Examples
+        --------
+        >>> round(mk.disease_free(mk.models.sei(m=0.02)).observe("integral(a*S)/integral(S)"), 8)
+        50.0
+        """
+        return float(self._observe((self.model._equations.expression(expression, None, "observe", parameters),))[0])
+
+    @property
+    def incidence(self) -> float:
+        """New infections per unit time."""
+        return float(self._observe((incidence_of(self.model._equations),))[0])
+
+    @cached_property
+    def residual(self) -> float:
+        """The largest imbalance of a steady equation, relative to the size of its terms."""
+        system = System(Batch(self.model))
+        part, v = system.plan.part(system.plan.everyone), self._v[None]
+        return float(imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0])
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={size:.6g}" for name, size in self._values.items())
+        kind = ", endemic" if self.infected else ", disease-free" if self.model.infected else ""
+        return f"<Equilibrium{kind}: {sizes}>"
+
+
+def r0(model: Model, at: State | None = None) -> float:
+    """The basic reproduction number: the spectral radius of the next-generation operator, to 1e-8.
+
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        The disease-free state to invade. A closed population needs it.
+
+    Examples
+    --------
+    >>> round(mk.r0(mk.models.seis()), 7)
+    5.1975052
+    """
+    batch = Batch(model)
+    return float(batch.checked(Steady(batch, at).r0)[0])
+
+
+def growth_rate(model: Model, at: State | None = None) -> float:
+    """The exponential rate at which a small outbreak grows, or dies out if negative. `at` is as for `r0`.
+
+    Examples
+    --------
+    >>> round(mk.growth_rate(mk.models.sei(max_age=100)), 6)
+    1.873724
+    """
+    batch = Batch(model)
+    return float(batch.checked(Steady(batch, at).growth_rate)[0])
+
+
+def population_growth(model: Model) -> float:
+    """The growth rate, without disease, of a population whose births are proportional to its size.
+
+    It is stationary where this is 0.
+
+    Examples
+    --------
+    >>> round(mk.population_growth(mk.models.sveir_counts(mu=0.0025)), 8)
+    0.01
+    """
+    steady = Steady(Batch(model))
+    system = System(steady.batch)
+    names = frozenset(x for group in system.plan.populations if group.kind == "reproducing" for x in group.healthy)
+    if not names:
+        raise ModelError("this model has no population whose births are proportional to its size")
+    v = uniform_start(system, ONLY, names & system.plan.healthy, np.ones(1))
+    return float(steady.batch.checked(growth_rates(system, ONLY, v, system.plan.part(names & system.plan.healthy)))[0])
+
+
+def disease_free(model: Model, at: State | None = None) -> Equilibrium:
+    """The steady state without disease; of several, the one with the most people.
+
+    A stationary population that reproduces is given per unit birth rate, or in the size of `at`.
+
+    Examples
+    --------
+    >>> mk.disease_free(mk.models.seis())
+    <Equilibrium, disease-free: S=500, E=0, I=0>
+    """
+    steady = Steady(Batch(model), at)
+    return Equilibrium(steady, steady.batch.checked(steady.disease_free()))
+
+
+def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
+    """The steady state with the most infected, to 1e-8, or None if there is none with any.
+
+    No guess is needed. `at` gives the size of a closed population. If that state is unstable and another is stable, a
+    warning says so.
+
+    Raises
+    ------
+    SolverError
+        If R0 > 1 and no state is found, or if the most infected one lies on a jump in a rate.
+
+    Examples
+    --------
+    >>> round(mk.endemic(mk.models.varicella())["I"], 6)
+    22.317709
+    >>> mk.endemic(mk.models.varicella(beta1=0)) is None
+    True
+    """
+    steady = Steady(Batch(model), at)
+    states = steady.batch.checked(steady.endemic)
+    steady.warn_of_stable_rivals()
+    return Equilibrium(steady, states) if states.values[:, steady.plan.size].any() else None
+
+
+def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
+    """All steady states that were found, from the least infected to the most.
+
+    The search follows the endemic branch and adds scattered starts. It cannot prove that there are no others.
+
+    Examples
+    --------
+    >>> [round(eq["I"], 4) for eq in mk.equilibria(mk.models.seis())]
+    [0.0, 18.4023]
+    """
+    steady = Steady(Batch(model), at)
+    states, missed = steady.batch.checked(steady.search(thorough=True))
+    for error in missed.values():
+        if not states.values[:, steady.plan.size].any():
+            raise error
+        warnings.warn(str(error), McKendrickWarning, stacklevel=2)
+    sizes = states.values[:, steady.plan.rows : steady.plan.observed.stop]
+    kept: list[int] = []
+    for i in range(len(sizes)):
+        close = (
+            np.abs(sizes[kept] - sizes[i]) <= max(1e-6, 10 * states.uncertainty[i]) * sizes[i] + 1e-30 * sizes[i].sum()
+        )
+        repeats = close.all(axis=1).any() or (i and not states.values[i, steady.plan.size] and steady.at is not None)
+        kept += [] if repeats else [i]
+    kept.sort(key=lambda i: (states.values[i, steady.plan.size], sizes[i].sum()))
+    return [Equilibrium(steady, states, i) for i in kept]
+
+
+def equilibrium(model: Model, guess: State) -> Equilibrium:
+    """The steady state that Newton's method reaches from `guess`. A closed population keeps the size of the guess.
+
+    Examples
+    --------
+    >>> round(mk.equilibrium(mk.models.seis(), {"S": 400, "E": 10, "I": 20})["I"], 4)
+    18.4023
+    """
+    steady = Steady(Batch(model))
+    start = steady.batch.checked(complete(steady.batch, Given(model._equations, guess, "guess")))
+    _, rows, v, gauge = next(frozen_states(steady.batch, start))
+    states = polish(System(steady.batch), rows, v, gauge, attempts=200)
+    kinds = [group.kind for group in steady.plan.populations]
+    if not states.rows.size and gauge and "reproducing" in kinds:  # the disease may be what sets the size
+        closed = np.array([kinds[measure // 2] != "reproducing" for measure in gauge.which])
+        gauge = Gauge(gauge.which[closed], gauge.targets[:, closed]) if closed.any() else None
+        states = polish(System(steady.batch), rows, v, gauge, attempts=200)
+        states = states.take(states.values[:, steady.plan.size] > 0)
+        if not states.rows.size:
+            disease_free(model)  # explains a population that grows or shrinks
+    if not states.rows.size:
+        raise SolverError("no steady state was reached from this guess. Try equilibria(model), which needs none.")
+    return Equilibrium(steady, states)

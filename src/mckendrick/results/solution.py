@@ -1,0 +1,152 @@
+"""`simulate` and its result."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..caching import cached_property
+from ..errors import ModelError
+from ..lowering.batch import Batch
+from ..lowering.form import incidence_of, size_of
+from ..lowering.states import State, checked_ages
+from ..model.expression import Node, T, evaluate, leaves
+from ..model.flows import Parameter
+from ..model.model import Model
+from ..named import NamedMapping
+from ..trajectory.cohorts.tracing import Tracer
+from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
+from ..trajectory.plan import motion_plan
+
+
+class Solution(NamedMapping[Array]):
+    """A trajectory: ``sol["I"]`` is a compartment's total over age at each of the times ``sol.t``.
+
+    Attributes
+    ----------
+    model : Model
+    t : ndarray
+    rtol : float
+    error : float
+        The estimated largest error of any total, relative to that total's largest value. It is at most `rtol`.
+    work : float
+        Time steps taken, or with clocks, updates of one compartment in one cohort.
+
+    Examples
+    --------
+    >>> sol = mk.simulate(mk.models.sei(max_age=100), t=range(11), initial={"I": 0.01})
+    >>> sol["I"][:3].round(5)
+    array([0.01   , 0.0405 , 0.26133])
+    """
+
+    def __init__(self, model: Model, t: ArrayLike, initial: State, rtol: float) -> None:
+        if isinstance(initial, Solution):
+            raise ModelError("initial must be one state, not a Solution. Simulate the whole span in one call.")
+        batch = Batch(model)
+        self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
+        self._start = batch.checked(starting_state(batch, initial, self.t))
+        names = list(batch.equations.clock_of)
+        plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in names))
+        followed = batch.checked(follow(plan, batch, self._start, self.t, self.rtol, np.zeros(len(names))))
+        self._values = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
+        self.error, self.work, self._recipe = float(followed.errors[0]), float(followed.work[0]), followed.recipe
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        assert self._recipe is not None
+        return Tracer(Batch(self.model), self._start, self._recipe, self.rtol)
+
+    def density(self, name: str, ages: ArrayLike) -> Array:
+        """The density of a compartment, with shape (times, ages); zero past the end of its clock.
+
+        Examples
+        --------
+        >>> sol = mk.simulate(mk.models.sei(max_age=100), t=[0, 5, 10], initial={"I": 0.01})
+        >>> sol.density("S", [1, 20, 40, 60]).shape
+        (3, 4)
+        """
+        checked = checked_ages(self.model._equations, name, ages)
+        times, points = (x.ravel() for x in np.meshgrid(self.t, checked.ravel(), indexing="ij"))
+        values = self._tracer.densities(str(self.model._equations.clock_of[name]), times, points)[name]
+        return values.reshape(len(self.t), *checked.shape)
+
+    def _observe(self, graphs: tuple[Node, ...], counters: tuple[Node, ...] = (), floor: float = 0.0) -> Array:
+        """Further records, from a new solve under the same promise. The totals come along to steer it."""
+        batch = Batch(self.model)
+        sizes = tuple(size_of(batch.equations, name) for name in self)
+        floors = np.append(np.zeros(len(sizes)), np.full(len(graphs) + len(counters), floor))
+        plan = motion_plan(batch.equations, sizes + graphs, counters)
+        return batch.checked(follow(plan, batch, self._start, self.t, self.rtol, floors)).records[0, len(sizes) :]
+
+    def observe(self, expression: str, **parameters: Parameter) -> Array:
+        """The value of an expression at each time, as accurate as the totals. Keywords define further parameters.
+
+        Examples
+        --------
+        >>> sol = mk.simulate(mk.models.sei(m=0.02), t=[0, 1], initial={})
+        >>> sol.observe("integral(where(a < limit, S, 0))", limit=50).round(4)
+        array([31.606, 31.606])
+        """
+        equations = self.model._equations
+        graph = equations.expression(expression, None, "observe", parameters)
+        if self.model.ages and not leaves([graph], "integral"):  # no mesh could give it to a tolerance
+            start = {equations.scope[name]: total[0] for name, total in self.items()} | {T: self.t[0]}
+            if not np.isfinite(evaluate([graph], equations.known(self.model._values) | start)[0]).all():
+                raise ModelError(f"observe: {expression} is not finite at the first time, t = {self.t[0]:g}")
+        return self._observe((graph,))[0]
+
+    @cached_property
+    def incidence(self) -> Array:
+        """New infections per unit time, at each time.
+
+        Examples
+        --------
+        >>> mk.simulate(mk.models.seis(phi=1), t=[0, 1], initial={"I": 1}).incidence[:1]  # 0.004*500*1
+        array([2.])
+        """
+        return np.maximum(self._observe((incidence_of(self.model._equations),))[0], 0)
+
+    @cached_property
+    def cumulative_incidence(self) -> Array:
+        """New infections since the first time.
+
+        Examples
+        --------
+        >>> mk.simulate(mk.models.seis(), t=[0, 1], initial={"I": 1}).cumulative_incidence.round(1)
+        array([0. , 1.9])
+        """
+        return np.maximum(self._observe((), (incidence_of(self.model._equations),))[0], 0)
+
+    def __repr__(self) -> str:
+        span = f"{len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}"
+        return f"<Solution: {', '.join(self)} at {span}, error below {max(self.error, 1e-16):.0e}>"
+
+
+def simulate(model: Model, t: ArrayLike, initial: State, rtol: float = 1e-6) -> Solution:
+    """Follow a model in time.
+
+    Parameters
+    ----------
+    model : Model
+    t : array_like
+        Increasing output times. The start is at ``t[0]``.
+    initial : mapping or Equilibrium
+        For each compartment a number, an expression in age, a function of age or `Bands`. For a compartment with a
+        clock these give the density, also a plain number. One that is left out starts at its disease-free value.
+    rtol : float
+        Each total is within `rtol` times its largest returned value of the exact one.
+
+    Raises
+    ------
+    SolverError
+        If that accuracy cannot be reached, or the solution blows up.
+
+    Examples
+    --------
+    >>> mk.simulate(mk.models.seis(), t=[0, 2, 4], initial={"I": 1})["I"].round(5)
+    array([1.     , 1.64463, 4.62231])
+    """
+    return Solution(model, t, initial, rtol)

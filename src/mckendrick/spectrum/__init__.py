@@ -1,0 +1,1 @@
+"""Characteristic roots of steady states: their count by the argument principle, and the rightmost ones."""

@@ -1,0 +1,1 @@
+"""Steady states: the system in age, Newton's method, disease-free and endemic states, R0 and the growth rate."""

@@ -1,0 +1,1 @@
+"""Trajectories of models with clocks, along the characteristics."""

@@ -1,0 +1,92 @@
+"""Richardson extrapolation in even powers of the step, with an estimate of what error is left."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Array
+
+DEEPEST = 6  # levels in one extrapolation
+SLOW = 0.25  # a gap over the one before
+# All three by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
+# case two results agree by chance.
+FASTEST_GAIN = {True: 50.0, False: 0.5}
+FEWEST = {True: 3, False: 4}  # levels before there is an estimate
+MARGIN = {True: 3.0, False: 8.0}  # the least estimate, in gaps
+FEW_TIMES = 4  # irregular errors agree by chance more often at fewer output times than this, after the first
+
+
+def levels(regular: bool) -> list[int]:
+    """1, 2, 3, 4, 6, 8, 12, ...: each costs about twice the last, and errors are magnified less than tenfold.
+
+    Where the expansion can be trusted, levels 5 and 10 often save the next one.
+    """
+    return sorted([1, *[5, 10] * regular, *(factor << power for power in range(20) for factor in (2, 3))])
+
+
+def distance(x: Array, y: Array, scale: Array) -> Array:
+    """The largest difference of any record at any time, relative to its `scale`, for each point."""
+    with np.errstate(all="ignore"):
+        gap = (np.abs(x - y).max(axis=2) / scale).max(axis=1, initial=0)
+    return np.where(np.isnan(gap), np.inf, gap)
+
+
+def peaks(x: Array, floors: Array) -> Array:
+    return np.maximum(np.abs(x).max(axis=2), floors)
+
+
+class Tableau:
+    """Neville's table for a batch. Arrays are [point, record, time]; only the first `len(floors)` records count.
+
+    The estimate for a result is its distance from the result of the level before, at the same depth or the one
+    below. That is really the error of the earlier result, so it stays safe when jumps off the lattice or singular
+    rates lower the order. Each point takes the depth with the smallest estimate. A rate with a pole of the power p, in
+    `poles`, leaves an error of order 1 - p, which no run of gaps shows soon enough.
+    """
+
+    def __init__(self, floors: Array, regular: bool, poles: Array) -> None:
+        self.floors, self.regular, self.poles = floors, regular, poles
+        self.levels: list[int] = []
+        self.row: list[Array] = []
+        self.gaps: list[Array] = []
+
+    def add(self, level: int, result: Array) -> tuple[Array, Array, Array]:
+        """The best values so far, their estimated errors, and how many levels each point used."""
+        row, counted = [result], slice(len(self.floors))
+        with np.errstate(all="ignore"):
+            for old, coarse in zip(self.row[: DEEPEST - 1], reversed(self.levels), strict=False):
+                row.append(row[-1] + (row[-1] - old) * (1 / ((level / coarse) ** 2 - 1)))
+        scale = peaks(result[:, counted], self.floors)
+        before = [self.row[min(depth, len(self.row) - 1)] for depth in range(len(row))] if self.row else []
+        gaps = [distance(x[:, counted], y[:, counted], scale) for x, y in zip(row, before, strict=False)]
+        estimates = np.full((len(row), len(result)), np.inf)
+        for depth in range(len(row) if len(row) >= FEWEST[self.regular] else 0):
+            earlier = self.gaps[min(depth, len(self.gaps) - 1)]
+            gap = np.max(gaps[depth : depth + 2], axis=0)  # among several depths, one may agree by chance
+            with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
+                ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
+            # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.
+            finer = level / self.levels[-1]
+            slow = np.where(ratio < SLOW, 1 / (finer**2 - 1), np.maximum(1.2 / (finer - 1), 2 * ratio / (1 - ratio)))
+            slow = np.maximum(slow, MARGIN[self.regular])
+            if self.poles.any():
+                slow = np.maximum(slow, (self.poles > 0) * 2 / (finer ** (1 - self.poles) - 1))
+            estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
+        if not self.regular:
+            estimates *= max(1, FEW_TIMES / max(result.shape[2] - 1, 1))
+        self.row, self.gaps = row, gaps
+        self.levels.append(level)
+        best = len(row) - 1 - estimates[::-1].argmin(axis=0)
+        values = row[-1].copy()
+        for depth in range(len(row) - 1):
+            values[best == depth] = row[depth][best == depth]
+        return values, estimates.min(axis=0), best + 1
+
+    def keep(self, points: Array) -> None:
+        self.row, self.gaps = [x[points] for x in self.row], [x[points] for x in self.gaps]
+        self.poles = self.poles[points]
+
+
+def weights(used: list[int]) -> list[float]:
+    """The coefficients with which the results of these levels extrapolate to step 0."""
+    return [float(np.prod([k * k / (k * k - j * j) for j in used if j != k])) for k in used]

@@ -1,0 +1,209 @@
+"""Programs for a model without a clock that has switches in the state.
+
+Between events each switch is held on one side, or the solution slides along its threshold g = 0. Let f0 be the rates of
+change with g > 0 at every such threshold, and fj those with threshold j alone on its other side. Filippov's sliding
+motion is f0 + sum of wj*(fj - f0), with the weights wj for which every dg/dt is 0. A weight is the share of the time
+that the switch spends on its other side, so every record is averaged with the same weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ...arrays import Array
+from ...lowering.program import Program, Section, eliminate, rows
+from ...model.equations import Link
+from ...model.expression import ONE, STATE, ZERO, Node, T, constant, gradients, node, postorder, substitute, total
+from ...model.formula import formula
+from ...model.piecewise import Piecewise
+from .held import Held
+
+MARGIN = 1e-14  # by which a guard must pass zero, relative to its terms, so that rounding is no event
+ADDITIVE = 1e-10  # effects of switches add up if they do so to this share of their size
+
+
+class Threshold(NamedTuple):
+    """Switches that change together. The first one's function is the threshold's."""
+
+    switches: tuple[int, ...]
+    aligned: tuple[bool, ...]  # whether each one's function has the sign of the first
+
+    def sides(self, negative: bool) -> list[bool]:
+        """The side of each switch where the threshold's function is `negative`, or else positive."""
+        return [aligned == negative for aligned in self.aligned]
+
+
+class Survey(NamedTuple):
+    """The switching functions at one state, for each of several choices of sides: [choice, switch]."""
+
+    tests: Array  # the comparisons as written
+    values: Array
+    sizes: Array  # of the terms in each value
+    speeds: Array  # the derivatives along the solution
+    normals: Array  # [choice, switch, component]: the derivatives by the components, and last by time
+    changes: Array  # [choice, component]
+
+
+class SwitchedPlan:
+    """Its programs take the parameters, the side of each switch and the allowed drift from a threshold."""
+
+    def __init__(
+        self,
+        links: Sequence[Link],
+        parameters: Sequence[Node],
+        totals: Sequence[Node],
+        changes: Sequence[Node],
+        records: Sequence[Node],
+        observed: int,
+    ) -> None:
+        held = Held([*changes, *records])
+        self.totals, self.observed, self.switches = list(totals), observed, held.switches
+        self.changes = [_continued(x, written) for x, written in zip(held.roots, changes, strict=False)]
+        self.records = held.roots[len(changes) :]
+        self.drift = node("variable", data=("drift",))
+        self.settings = [*parameters, *(x.side for x in self.switches), self.drift]
+        self.normals = _normals([x.function for x in self.switches], totals)
+        self.sizes = [total((slope * x).call("abs") for x, slope in normal.items()) for normal in self.normals]
+        outputs = [x.test for x in self.switches] + [x.function for x in self.switches] + self.sizes
+        outputs += [self.speed(i, self.changes) for i in range(len(self.switches))]
+        outputs += [normal.get(x, ZERO) for normal in self.normals for x in (*totals, T)] + self.changes
+        self._survey = Program([Section([*self.settings, T, *totals], outputs)])
+        self._links = links
+        self._regimes: dict[tuple[Threshold, ...], Regime] = {}
+
+    def speed(self, switch: int, changes: Sequence[Node]) -> Node:
+        """The derivative of a switching function along a solution with these rates of change."""
+        velocity = dict(zip(self.totals, changes, strict=True)) | {T: ONE}
+        return total(slope * velocity[x] for x, slope in self.normals[switch].items())
+
+    def survey(self, values: Array, sides: Array, t: float, state: Array) -> Survey:
+        """For one row of parameter `values` and each row of `sides`."""
+        count, size = len(self.switches), len(state)
+        inputs = np.empty((len(sides), len(self.settings) + 1 + size))
+        inputs[:] = np.concatenate([values, sides[0], (0, t), state])
+        inputs[:, len(values) : len(values) + count] = sides
+        result = self._survey(inputs)
+        tests, functions, sizes, speeds = (result[:, i * count : (i + 1) * count] for i in range(4))
+        normals = result[:, 4 * count : -size].reshape(len(sides), count, size + 1)
+        return Survey(tests != 0, functions, sizes, speeds, normals, result[:, -size:])
+
+    def regime(self, sliding: tuple[Threshold, ...]) -> Regime:
+        return self._regimes.get(sliding) or self._regimes.setdefault(sliding, Regime(self, sliding))
+
+    def label(self, switch: int) -> str:
+        """How messages name a switch."""
+        written = self.switches[switch].written
+        places = (f" in the {link.label}" for link in self._links if written in postorder([link.rate]))
+        return f"the switch {formula(written)}{next(places, '')}"
+
+
+class Regime:
+    """The smooth system that slides along the thresholds `sliding`, for cext/ode/events.pxi.
+
+    It holds while no output of `guards` is negative. `coupling` is positive if the thresholds' effects do not add up:
+    the motion then depends on how their switching is interleaved, which the model does not say.
+    """
+
+    def __init__(self, plan: SwitchedPlan, sliding: tuple[Threshold, ...]) -> None:
+        self._plan, self._sliding = plan, sliding
+        self.totals = size = len(plan.totals)
+        base = self._corner([])
+        corners = [self._corner([x]) for x in sliding]
+        effects = [[ZERO if x is y else x - y for x, y in zip(corner, base, strict=True)] for corner in corners]
+        speeds = [[plan.speed(x.switches[0], corner[:size]) for corner in (base, *corners)] for x in sliding]
+        pulls = {(i, j): x - row[0] for i, row in enumerate(speeds) for j, x in enumerate(row[1:]) if x is not row[0]}
+        pulls = {(i, i): ZERO for i in range(len(sliding))} | pulls
+        weights = eliminate(pulls, [-row[0] for row in speeds])
+        # 1 - weight, found from the other side, since the subtraction would lose a side that is very much stronger.
+        rests = [-eliminate(pulls, [-row[j + 1] for row in speeds])[j] for j in range(len(sliding))]
+        mean = []
+        for i, x in enumerate(base):
+            acting = [j for j, effect in enumerate(effects) if effect[i] is not ZERO]
+            if len(acting) == 1:
+                mean.append(rests[acting[0]] * x + weights[acting[0]] * corners[acting[0]][i])
+            else:
+                mean.append(x + total(weights[j] * effects[j][i] for j in acting))
+        changes, records = mean[:size], mean[size:]
+        for threshold in sliding:  # a compartment that is held at a level stays there without rounding
+            normal = plan.normals[threshold.switches[0]]
+            if len(moved := normal.keys() - {T}) == 1:
+                held = moved.pop()
+                changes[plan.totals.index(held)] = -normal.get(T, ZERO) / normal[held]
+        coupling = self._coupling(base, effects) if len(sliding) > 1 else ZERO
+        guards = [*self._switch_guards(), -coupling]
+        for j, row in enumerate(speeds):
+            shares = (weights[j], row[0]), (rests[j], row[j + 1])
+            guards += [pulls[j, j], *(share + _terms(speed) * MARGIN / pulls[j, j] for share, speed in shares)]
+
+        position = {x: i for i, x in enumerate(plan.totals)}
+        slopes = gradients(changes, plan.totals)
+        jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
+        setup, state = Section(plan.settings), [T, *plan.totals]
+        self.pattern = rows(list(jacobian), 2)
+        self.core = Program([setup, Section(state, changes), Section([], list(jacobian.values()))])
+        self.guards = Program([setup, Section(state, guards)])
+        self.observe = Program([Section([*plan.settings, *state], records)])
+        self.coupling = Program([Section([*plan.settings, *state], [coupling])])
+
+    def _corner(self, negative: Sequence[Threshold]) -> list[Node]:
+        """The changes and records with the `negative` thresholds on that side, and the others on the positive."""
+        sides = {
+            self._plan.switches[i].side: constant(side)
+            for threshold in self._sliding
+            for i, side in zip(threshold.switches, threshold.sides(threshold in negative), strict=True)
+        }
+        return substitute([*self._plan.changes, *self._plan.records], sides)
+
+    def _switch_guards(self) -> list[Node]:
+        """A held switch stays on its side, and one that slides stays near its threshold."""
+        plan, guards = self._plan, []
+        sliding = {i for threshold in self._sliding for i in threshold.switches}
+        for i, (switch, size) in enumerate(zip(plan.switches, plan.sizes, strict=True)):
+            if i in sliding:
+                guards += [plan.drift * size - switch.function, plan.drift * size + switch.function]
+            else:
+                guards.append(switch.side.call("where", -switch.function, switch.function) + size * MARGIN)
+        return guards
+
+    def _coupling(self, base: list[Node], effects: list[list[Node]]) -> Node:
+        excess = ZERO
+        for i, joint in enumerate(self._corner(self._sliding)[: self.totals + self._plan.observed]):
+            terms = [-joint, base[i], *(effect[i] for effect in effects)]
+            excess = excess.call("max", total(terms).call("abs") - total(x.call("abs") for x in terms) * ADDITIVE)
+        return excess
+
+
+def _terms(root: Node) -> Node:
+    """The size that `root` would have if none of its terms cancelled."""
+    size: dict[Node, Node] = {}
+    for x in postorder([root]):
+        if x.op in ("add", "sub", "neg"):
+            size[x] = total(size[arg] for arg in x.args)
+        elif x.op == "mul":
+            size[x] = size[x.args[0]] * size[x.args[1]]
+        else:
+            size[x] = x.call("abs")
+    return size[root]
+
+
+def _continued(held: Node, written: Node) -> Node:
+    """A step looks a little past a threshold, where the held form of, say, ``sqrt(max(I - K, 0))`` has no value."""
+    if any(x.op in ("sqrt", "log", "pow") and x.depends & STATE for x in postorder([held])):
+        return held.call("eq", held).call("where", held, written)
+    return held
+
+
+def _normals(functions: Sequence[Node], totals: Sequence[Node]) -> list[dict[Node, Node]]:
+    """The derivatives of each function by the totals and by time, also through tables in time."""
+    tables = [x for x in postorder(functions) if x.op == "table" and x.data.coefficients.shape[1] > 1]
+    normals = gradients(functions, [*totals, T, *tables])
+    for table in tables:
+        series = chebyshev.chebder(table.data.coefficients, axis=1) * (2 / np.diff(table.data.edges))[:, None]
+        slope = node("table", T, data=Piecewise(table.data.edges[:-1], series))
+        for normal in (x for x in normals if table in x):
+            normal[T] = normal.get(T, ZERO) + normal.pop(table) * constant(table.data.edges[0]).call("le", T) * slope
+    return normals
