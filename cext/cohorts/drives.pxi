@@ -56,11 +56,14 @@ cdef class Drives(Workspace):
 
     cdef inline vec miss(self, const vec *x, vec again) noexcept nogil:
         """The square of the relative distance from `x` to `given`. In the lanes `again` the scale stays, if it can."""
-        cdef vec size, residual, squares = splat(0)
+        cdef vec size, kept, residual, squares = splat(0)
         cdef int i
         for i in range(self.count):
             size = if_less(vabs(x[i]), vabs(self.given[i]), vabs(self.given[i]), vabs(x[i])) + TINY
-            size = vwhere(again, if_less(4 * self.scale[i], vabs(self.given[i]), size, self.scale[i]), size)
+            kept = if_less(4 * self.scale[i], vabs(self.given[i]), size, self.scale[i])
+            # A scale left by a wild first guess would make every later residual look small.
+            kept = if_less(16 * (size + vabs(self.differences[i * ORDERS])), kept, size, kept)
+            size = vwhere(again, kept, size)
             residual = (self.given[i] - x[i]) * vreciprocal(size)
             self.scale[i], self.change[i], self.residual[i] = size, self.residual[i] - residual, residual
             squares = squares + residual * residual

@@ -11,7 +11,7 @@ cdef class Closure(Workspace):
     def __init__(self, plan):
         self.runner, self.places = Runner(plan.core, 1), plan.places
         self.totals, self.size, self.rows = plan.totals, plan.size, plan.rows
-        self.width = len(plan.form.parameters) + len(plan.switches) + 2 + plan.totals + len(plan.form.slots)
+        self.width = len(plan.form.parameters) + len(plan.switches) + 2 + plan.totals + len(plan.form.integrals)
         self.inputs = self.doubles(LANES * self.width)
 
     def run(self, const double[:, :] parameters, const Py_ssize_t[:] index, const double[:] times,

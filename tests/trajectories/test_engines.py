@@ -8,19 +8,18 @@ from scipy.integrate import quad, solve_ivp
 
 import mckendrick as mk
 from mckendrick.lowering.batch import Batch
-from mckendrick.lowering.form import size_of
 from mckendrick.trajectory.engines import engine_for
 from mckendrick.trajectory.follow import starting_state
-from mckendrick.trajectory.plan import motion_plan
+from mckendrick.trajectory.request import Request
 
 
 def in_two_legs(batch, initial, middle, end):
     """The size of each compartment at the `end`, for each point."""
-    plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in batch.equations.clock_of))
-    engine = engine_for(plan, batch, 1e-7)
+    request = Request.sizes(batch.equations, batch.equations.clock_of)
+    engine = engine_for(request, batch, 1e-7)
     reached = engine.advance(starting_state(batch, initial, np.array([0.0, end])), 0, middle)
-    followed = engine.record(plan, reached, np.array([middle, end]), np.zeros(plan.observed))
-    return batch.checked(followed).records[:, : plan.observed, -1]
+    followed = engine.record(request, reached, np.array([middle, end]), np.zeros(request.observed))
+    return batch.checked(followed).records[:, : request.observed, -1]
 
 
 @pytest.mark.parametrize("end", [None, 50, math.inf])

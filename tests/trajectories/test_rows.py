@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import mckendrick as mk
 from mckendrick.lowering.form import size_of
-from mckendrick.trajectory.plan import motion_plan
+from mckendrick.trajectory.plan import trajectory_plan
 
 TIMES, START = np.arange(9.0), {"S": 0.7, "I": 0.02, "R": 0.3}
 
@@ -48,7 +48,7 @@ def ode(deaths_of_sick=0, waning=0, arrivals=0, births=0, weights=(1, 1, 1)):
 
 
 def cohort_plan(model):
-    return motion_plan(model._equations, (size_of(model._equations, "I"),)).clocks[0]
+    return trajectory_plan(model._equations, (size_of(model._equations, "I"),)).clocks[0]
 
 
 @pytest.mark.parametrize(

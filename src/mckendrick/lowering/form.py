@@ -37,7 +37,7 @@ from .graph import ordered_blocks
 from .separate import Term, separate
 
 Edges = tuple[float, ...]
-GAIN = variable("gain")  # multiplies every new infection; R0 is the inverse of the gain at the threshold
+INFECTION_FACTOR = variable("infection factor")  # multiplies every new infection; R0 is its inverse at the threshold
 
 
 class Integral(NamedTuple):
@@ -98,7 +98,7 @@ class Form:
             clock.births = [self._birth(name, clock) for name in clock.names]
         self.dynamic = set(leaves([*self.changes, *self.drives], "variable"))  # the integrals that act back
         self.observables = [self.lower(x) for x in observables]
-        self.slots = [x for clock in self.clocks.values() for group in clock.integrals.values() for x in group]
+        self.integrals = [x for clock in self.clocks.values() for group in clock.integrals.values() for x in group]
         roots = [link.rate for link in equations.links] + list(observables)
         for clock in self.clocks.values():
             clock.jumps = Jumps(roots, clock.age)
@@ -108,7 +108,7 @@ class Form:
         scope, clock_of = self.equations.scope, self.equations.clock_of
         losses = dict.fromkeys(self.total_names, ZERO)
         for index, link in enumerate(self.equations.links):
-            rate = GAIN * self.lower(link.rate) if link.infects else self.lower(link.rate)
+            rate = INFECTION_FACTOR * self.lower(link.rate) if link.infects else self.lower(link.rate)
             if link.source and clock_of[link.source]:
                 clock = self.clocks[str(clock_of[link.source])]
                 stays = link.target in clock.names

@@ -5,24 +5,19 @@ from __future__ import annotations
 from typing import Any, overload
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
 
 from ..arrays import Array
-from ..errors import SolverError
 from ..lowering.batch import Batch
-from ..lowering.form import lower
-from ..lowering.states import Profiles, Start, support
-from ..model.piecewise import Piecewise
+from ..lowering.states import Profiles, Start
 from ..steady.disease_free import frozen_states, headcount
 from ..steady.invasion import invade, require_infection, require_r0
+from ..trajectory.cohorts.snapshots import snapshot
 from .equilibria import Equilibrium
 from .reports import Result, equations_of
 from .solution import Solution
 from .tagging import tagged
 
-_NODES = legendre.leggauss(8)[0]
-_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))[-2:].T  # values to the two highest terms
-_MOST_PIECES = 20_000  # of one density at one time
+_DEEPEST_TROUGH = 1e-3  # of a compartment's peak: below it, densities are no longer fitted relative to its size
 
 
 @overload
@@ -83,51 +78,5 @@ def _snapshot(sol: Solution, index: int, names: list[str]) -> Profiles:
     """The densities `names` at one output time, as functions of age."""
     if index == 0:
         return {name: profile for name, profile in sol._start.groups[0][1].items() if name in names}
-    clock_of = sol.model._equations.clock_of
-    profiles: Profiles = {}
-    for clock in dict.fromkeys(str(clock_of[name]) for name in names):
-        profiles |= _fitted(sol, index, clock, [name for name in names if clock_of[name] == clock])
-    return profiles
-
-
-def _first_edges(sol: Solution, time: float, clock: str) -> Array:
-    """From 0 to the oldest age, with an edge wherever a rate jumps, or a density may jump or have a narrow peak."""
-    equations, values, elapsed = sol.model._equations, sol.model._values, time - sol.t[0]
-    form, known, end = lower(equations, ()), equations.known(values), equations.end(clock, values)
-    initial = [x for name, x in sol._start.groups[0][1].items() if equations.clock_of[name] == clock]
-    if np.isinf(end[0]):
-        end = np.array([elapsed + max((support(x, 1e-3 * sol.rtol) for x in initial), default=0)])
-    marks = [
-        form.clocks[clock].jumps.locate(known, 0, end, landmarks=True)[0],
-        time - form.time_jumps.locate(known, sol.t[0], np.array([time]), landmarks=True)[0],
-        elapsed + np.concatenate([[0], *(x.jumps for x in initial), *(x.landmarks for x in initial)]),
-        end[0] * 2.0 ** np.arange(-4, 0),
-    ]
-    inner = np.unique(np.concatenate(marks))
-    edges = np.append(0, inner[(inner > 0) & (inner < end[0])])
-    return np.append(edges[np.diff(edges, append=end[0]) > 1e-10 * end[0]], end[0])
-
-
-def _fitted(sol: Solution, index: int, clock: str, names: list[str]) -> Profiles:
-    """Halves each piece until what its polynomial leaves out is below `rtol` times the density's total."""
-    time = float(sol.t[index])
-    edges = _first_edges(sol, time, clock)
-    allowed = sol.rtol * np.array([max(sol[name][index], 1e-3 * sol[name].max()) for name in names])
-    low, high, lows, pieces = edges[:-1], edges[1:], [], []
-    while low.size:
-        if low.size > _MOST_PIECES:
-            cause = f"the densities at t = {time:g} are too rough in age for an effective R"
-            raise SolverError(f"{cause}. Give simulate a looser rtol.")
-        ages = (low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2).ravel()
-        densities = sol._tracer.densities(clock, np.full(ages.size, time), ages)
-        values = np.stack([densities[name].reshape(len(low), -1) for name in names], axis=1)
-        missed = np.abs(values @ _TAIL).max(axis=2) * (high - low)[:, None]
-        good = (missed <= allowed).all(axis=1) | (high - low < 1e-9 * edges[-1])
-        lows.append(low[good])
-        pieces.append(values[good])
-        middle = (low + high)[~good] / 2
-        low, high = np.append(low[~good], middle), np.append(middle, high[~good])
-    order = np.argsort(np.concatenate(lows))
-    edges, values = np.append(np.concatenate(lows)[order], np.nextafter(edges[-1], np.inf)), np.concatenate(pieces)
-    jumps = edges[1:] if np.isinf(sol.model.ages[clock]) else edges[1:-1]
-    return {name: Piecewise.through(edges, _NODES, values[order, i], 0.0, jumps) for i, name in enumerate(names)}
+    sizes = {name: max(sol[name][index], _DEEPEST_TROUGH * sol[name].max()) for name in names}
+    return snapshot(sol._tracer, float(sol.t[index]), sizes)

@@ -17,7 +17,7 @@ from ..model.model import Model
 from ..named import NamedMapping
 from ..trajectory.cohorts.tracing import Tracer
 from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
-from ..trajectory.plan import motion_plan
+from ..trajectory.request import Request
 
 
 class Solution(NamedMapping[Array]):
@@ -47,8 +47,8 @@ class Solution(NamedMapping[Array]):
         self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
         self._start = batch.checked(starting_state(batch, initial, self.t))
         names = list(batch.equations.clock_of)
-        plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in names))
-        followed = batch.checked(follow(plan, batch, self._start, self.t, self.rtol, np.zeros(len(names))))
+        request = Request.sizes(batch.equations, names)
+        followed = batch.checked(follow(request, batch, self._start, self.t, self.rtol, np.zeros(len(names))))
         self._values = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
         self.error, self.work, self._recipe = float(followed.errors[0]), float(followed.work[0]), followed.recipe
 
@@ -78,8 +78,8 @@ class Solution(NamedMapping[Array]):
         batch = Batch(self.model)
         sizes = tuple(size_of(batch.equations, name) for name in self)
         floors = np.append(np.zeros(len(sizes)), np.full(len(graphs) + len(counters), floor))
-        plan = motion_plan(batch.equations, sizes + graphs, counters)
-        return batch.checked(follow(plan, batch, self._start, self.t, self.rtol, floors)).records[0, len(sizes) :]
+        request = Request(sizes + graphs, counters)
+        return batch.checked(follow(request, batch, self._start, self.t, self.rtol, floors)).records[0, len(sizes) :]
 
     def observe(self, expression: str, **parameters: Parameter) -> Array:
         """The value of an expression at each time, as accurate as the totals. Keywords define further parameters.
@@ -135,7 +135,8 @@ def simulate(model: Model, t: ArrayLike, initial: State, rtol: float = 1e-6) -> 
         Increasing output times. The start is at ``t[0]``.
     initial : mapping or Equilibrium
         For each compartment a number, an expression in age, a function of age or `Bands`. For a compartment with a
-        clock these give the density, also a plain number. One that is left out starts at its disease-free value.
+        clock these give the density, also a plain number; a table from `read_population` gives head counts. One that
+        is left out starts at its disease-free value. A pandas Series serves as a mapping.
     rtol : float
         Each total is within `rtol` times its largest returned value of the exact one.
 

@@ -3,7 +3,7 @@
 The function is sampled up the line until the delayed feedback K has died away. Where the spectral radius of |K| is
 below 1 there is no root, and the rest of the turning has a closed form. Below that, a step is halved until the bend
 of the curve is small beside its distance from zero. Long delays add a ripple that wide steps could stride over, so
-each sample between wide steps gets a twin close by, whose slope shows it. cext/spectrum/winding.pxi chooses the samples.
+each sample between wide steps gets a twin close by, whose slope shows it. The kernel chooses the samples.
 
 Feedback can be quiet at low frequencies and loud above them. Where the force of infection is high, a slow rise in
 prevalence is offset by the susceptibles that it uses up, and a fast one is not. So a line that ends below the fastest

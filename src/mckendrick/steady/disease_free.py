@@ -216,7 +216,7 @@ def frozen_states(batch: Batch, start: Start, time: float | Array = 0.0) -> Iter
         system = System(batch, time=time, given=profiles if batch.equations.ends else None)
         plan = system.plan
         require_tractable(plan)
-        v = system.state_with(rows, start.totals[rows], np.ones((len(rows), len(plan.form.slots))))
+        v = system.state_with(rows, start.totals[rows], np.ones((len(rows), len(plan.form.integrals))))
         for _ in range(4 if system.walks else 1):  # each round settles one level of nested integrals
             evaluation = system.evaluate(rows, np.nan_to_num(v))
             v[:, plan.totals :] = evaluation.values[:, plan.totals : plan.size]

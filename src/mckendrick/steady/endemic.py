@@ -179,7 +179,7 @@ class Search:
         system, plan = self.system, self.system.plan
         sizes = np.outer(headcount(system, self.invasion.values[index]), OVERLOADS).ravel()
         rows, resting = (np.repeat(x[index], len(OVERLOADS), axis=0) for x in (self.background.rows, self.background.v))
-        integrals = np.outer(sizes, np.ones(len(plan.form.slots)))
+        integrals = np.outer(sizes, np.ones(len(plan.form.integrals)))
         crowded = system.state_with(rows, np.outer(sizes, np.ones(plan.totals)), integrals)
         self._keep(_settle(system, rows, np.where(np.isfinite(crowded), crowded, resting), self.gauge, POLISHING))
 
@@ -230,7 +230,7 @@ def scatter(system: System, rows: Array, base: Array, gauge: Gauge | None, count
     starts = np.where(base[:, None] == 0, sizes, base[:, None])
     starts[:, 2 * count // 3 :] = np.where(base[:, None] == 0, 1, np.sign(base[:, None])) * sizes[2 * count // 3 :]
     tried, v = np.repeat(rows, count), starts.reshape(-1, plan.size)
-    per_start = plan.rows * (plan.size + len(plan.form.slots))  # doubles in one linearisation
+    per_start = plan.rows * (plan.size + len(plan.form.integrals))  # doubles in one linearisation
     chunks = np.array_split(np.arange(len(v)), min(len(v), 1 + len(v) * per_start // CHUNK))
     return joined([_settle(system, tried[some], v[some], gauge) for some in chunks])
 

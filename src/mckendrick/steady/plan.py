@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 
 from ..arrays import Array
 from ..lowering.empty import with_limits
-from ..lowering.form import GAIN, Clock, Form, rate_of, size_of
+from ..lowering.form import INFECTION_FACTOR, Clock, Form, rate_of, size_of
 from ..lowering.graph import closure
 from ..lowering.populations import populations
 from ..lowering.program import Program, Section, rows
@@ -116,7 +116,7 @@ class WalkPlan:
         fields = [leaf for leaf, drive in clock.drives.items() if drive.edges]
         first = len(form.parameters)
         self.fields = rows([(first + clock.drives[x].first, number[clock.drives[x].edges]) for x in fields], 2)
-        slot = {x: i for i, x in enumerate(form.slots)}
+        slot = {x: i for i, x in enumerate(form.integrals)}
         self.groups = rows([(slot[values[0]], number[x.edges]) for x, values in clock.integrals.items()], 2)
         self.slots = sum(map(len, clock.integrals.values()))
         self.directions = rows(
@@ -229,7 +229,7 @@ class SteadyPlan:
         sides = {switch.test: variable("side", i) for i, switch in enumerate(self.switches)}
         holds = {form.lower(x): sides[old] for old, new in tests if old in sides for x in (old, new)}
         values = _holding([*form.changes, *form.drives, *form.observables], holds)
-        variables = [GAIN, *form.totals, *form.slots]
+        variables = [INFECTION_FACTOR, *form.totals, *form.integrals]
         slopes = _slopes(values[: self.rows], {x: i for i, x in enumerate(variables)})
         self.places = rows(list(slopes), 2)
         sources = [equations.links[link].source for link in form.scalar_rates]
@@ -266,9 +266,10 @@ class Part:
         measures = plan.rows - plan.size if measured is True else bool(measured)
         needed = set(leaves(plan.form.observables[:measures], "variable"))
         own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
-        self.idle = all(x is ZERO for x in substitute(own, {GAIN: ZERO}))  # without infection, all its unknowns are 0
+        # Whether all its unknowns are 0 without infection.
+        self.idle = all(x is ZERO for x in substitute(own, {INFECTION_FACTOR: ZERO}))
         quiet = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
-        needed.update(leaves(substitute(own, {GAIN: ZERO}) if quiet else own, "variable"))
+        needed.update(leaves(substitute(own, {INFECTION_FACTOR: ZERO}) if quiet else own, "variable"))
         for clock, walk in zip(plan.form.clocks.values(), plan.walks, strict=True):
             wanted = np.array([not needed.isdisjoint(x) for x in clock.integrals.values()], bool)
             member = np.array([name in names for name in clock.names], bool)

@@ -122,7 +122,7 @@ class System:
                 Walk(walk, active, wanted, parts, strict, poll, needed if lean else None)
                 for walk, active, wanted, needed in zip(self.walks, used.active, used.wanted, used.needed, strict=True)
             ]
-        integrals = np.empty((len(rows), len(plan.form.slots)))
+        integrals = np.empty((len(rows), len(plan.form.integrals)))
         responses = np.zeros((*integrals.shape, (plan.size - plan.totals) * parts))
         values = np.concatenate([self.batch.values.take(rows, 0), v[:, plan.totals :]], axis=1)
         outcomes = []

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import ModelError, suggestion, unknown
 from ..lowering.batch import Batch, column_of
-from ..lowering.form import size_of
 from ..lowering.states import Given, State
 from ..model.model import Model
 from ..results.thresholds import Steady
 from ..steady.invasion import require_infection
 from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
-from ..trajectory.plan import motion_plan
+from ..trajectory.request import Request
 
 # Outputs of the steady problem, cheapest first, and outputs of a trajectory. X stands for a compartment.
 STEADY: dict[str, Callable[[Steady, str], Array]] = {
@@ -145,10 +144,10 @@ class Study:
         assert self.t is not None and self.initial is not None
         wanted = {name: output for name, output in self.outputs.items() if output.kind in MOVING}
         names = list(dict.fromkeys(output.compartment for output in wanted.values()))
-        plan = motion_plan(batch.equations, tuple(size_of(batch.equations, name) for name in names))
+        request = Request.sizes(batch.equations, names)
         start = starting_state(batch, self.initial, self.t)
         sizes = non_negative(
-            batch, follow(plan, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol
+            batch, follow(request, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol
         )
         for name, output in wanted.items():
             yield name, MOVING[output.kind](sizes[:, names.index(output.compartment)])

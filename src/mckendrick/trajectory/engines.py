@@ -10,7 +10,6 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SolverError
 from ..lowering.batch import ONLY, Batch
-from ..lowering.form import size_of
 from ..lowering.states import Start
 from .cohorts.controller import Controller, Recipe
 from .cohorts.held import held_model
@@ -19,7 +18,8 @@ from .cohorts.snapshots import snapshot
 from .cohorts.switched_runs import SwitchedRun
 from .cohorts.tracing import Tracer
 from .ode import driver as ode
-from .plan import MotionPlan, motion_plan
+from .plan import TrajectoryPlan, trajectory_plan
+from .request import Request
 
 LEAST_PEAK = 1e-280  # errors of a record that stays 0 are relative to this
 
@@ -38,8 +38,8 @@ class Engine(ABC):
         self.batch, self.rtol = batch, rtol
 
     @abstractmethod
-    def record(self, plan: MotionPlan, start: Start, times: Array, floors: Array) -> Followed:
-        """The records of `plan` at `times`, from the state `start` at the first of them.
+    def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        """The records of `request` at `times`, from the state `start` at the first of them.
 
         Each observed one is right to `rtol` times its peak, or its entry of `floors` if that is larger.
         """
@@ -48,28 +48,28 @@ class Engine(ABC):
     def advance(self, start: Start, begin: float, end: float) -> Start:
         """The state at the time `end`, from `start` at `begin`. Either method can go on from it."""
 
-    def _sizes(self) -> MotionPlan:
-        """A plan that records the size of each compartment."""
-        equations = self.batch.equations
-        return motion_plan(equations, tuple(size_of(equations, name) for name in equations.clock_of))
+    def _sizes(self) -> Request:
+        return Request.sizes(self.batch.equations, self.batch.equations.clock_of)
 
 
 class OdeEngine(Engine):
     """For models without a clock."""
 
-    def record(self, plan: MotionPlan, start: Start, times: Array, floors: Array) -> Followed:
+    def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        plan = trajectory_plan(self.batch.equations, *request)
         return Followed(*ode.integrate(plan, self.batch, _with_counters(plan, start), times, self.rtol), None)
 
     def advance(self, start: Start, begin: float, end: float) -> Start:
-        plan = self._sizes()
-        followed = self.record(plan, start, np.array([begin, end], float), np.zeros(plan.observed))
-        return Start(np.maximum(followed.records[:, : plan.observed, -1], 0), start.groups)
+        request = self._sizes()
+        followed = self.record(request, start, np.array([begin, end], float), np.zeros(request.observed))
+        return Start(np.maximum(followed.records[:, : request.observed, -1], 0), start.groups)
 
 
 class CohortEngine(Engine):
     """For models with a clock."""
 
-    def record(self, plan: MotionPlan, start: Start, times: Array, floors: Array) -> Followed:
+    def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        plan = trajectory_plan(self.batch.equations, *request)
         batch, held, totals = self.batch, held_model(plan), _with_counters(plan, start)
         records = np.full((len(batch), (held.plan()[0] if held else plan).records, len(times)), np.nan)
         errors, work, recipe = np.full(len(batch), np.inf), np.zeros(len(batch)), None
@@ -86,17 +86,17 @@ class CohortEngine(Engine):
 
     def advance(self, start: Start, begin: float, end: float) -> Start:
         """Each point reaches densities of its own, which are traced along the characteristics."""
-        batch, plan, times = self.batch, self._sizes(), np.array([begin, end], float)
+        batch, request, times = self.batch, self._sizes(), np.array([begin, end], float)
         clockless = np.array([clock is None for clock in batch.equations.clock_of.values()])
         reached = Start(np.zeros_like(start.totals), [])
         for rows, profiles in start.groups:
             for row in batch.living(rows).tolist():
                 point, first = Batch(batch.model, batch.values[[row]]), Start(start.totals[[row]], [(ONLY, profiles)])
-                followed = CohortEngine(point, self.rtol).record(plan, first, times, np.zeros(plan.observed))
+                followed = CohortEngine(point, self.rtol).record(request, first, times, np.zeros(request.observed))
                 if followed.recipe is None:
                     batch.fail([row], point.failures[0])
                     continue
-                sizes = np.maximum(followed.records[0, : plan.observed], 0)
+                sizes = np.maximum(followed.records[0, : request.observed], 0)
                 reached.totals[row] = sizes[clockless, -1]
                 peaks = dict(zip(batch.equations.clock_of, sizes.max(axis=1).tolist(), strict=True))
                 try:
@@ -108,11 +108,12 @@ class CohortEngine(Engine):
         return reached
 
 
-def engine_for(plan: MotionPlan, batch: Batch, rtol: float) -> Engine:
-    """The method that suits `plan`."""
-    return (CohortEngine if plan.clocks else OdeEngine)(batch, rtol)
+def engine_for(request: Request, batch: Batch, rtol: float) -> Engine:
+    """The method that suits the model."""
+    aged = any(batch.equations.clock_of.values()) or trajectory_plan(batch.equations, *request).clocks
+    return (CohortEngine if aged else OdeEngine)(batch, rtol)
 
 
-def _with_counters(plan: MotionPlan, start: Start) -> Array:
+def _with_counters(plan: TrajectoryPlan, start: Start) -> Array:
     """The totals of `start`, and the counters of `plan` at 0."""
     return np.hstack([start.totals, np.zeros((len(start.totals), plan.totals - start.totals.shape[1]))])

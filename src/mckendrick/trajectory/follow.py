@@ -12,7 +12,7 @@ from ..lowering.batch import Batch
 from ..lowering.states import Given, Start, State
 from ..steady.disease_free import complete
 from .engines import Followed, engine_for
-from .plan import MotionPlan
+from .request import Request, probed_links
 
 
 def checked_times(t: ArrayLike) -> Array:
@@ -38,14 +38,15 @@ def starting_state(batch: Batch, initial: State, times: Array) -> Start:
     return complete(batch, Given(batch.equations, initial, "initial"), before if batch.equations.forced else 0.0)
 
 
-def follow(plan: MotionPlan, batch: Batch, start: Start, times: Array, rtol: float, floors: Array) -> Followed:
+def follow(request: Request, batch: Batch, start: Start, times: Array, rtol: float, floors: Array) -> Followed:
     """Each observed record is right to `rtol` times its peak, or its entry of `floors` if that is larger."""
-    records, errors, work, recipe = engine_for(plan, batch, rtol).record(plan, start, times, floors)
-    for label, probe in zip(plan.probe_labels, records[:, plan.observed :].swapaxes(0, 1), strict=True):
+    records, errors, work, recipe = engine_for(request, batch, rtol).record(request, start, times, floors)
+    for link, probe in zip(probed_links(batch.equations), records[:, request.observed :].swapaxes(0, 1), strict=True):
         negative = probe < -max(10 * rtol, 1e-6) * np.abs(probe).max(axis=1, keepdims=True)
         for row in np.flatnonzero(negative.any(axis=1)).tolist():
-            batch.fail([row], ModelError(f"{label}: the rate is negative at t = {times[negative[row].argmax()]:.6g}"))
-    return Followed(records[:, : plan.observed], errors, work, recipe)
+            time = times[negative[row].argmax()]
+            batch.fail([row], ModelError(f"{link.label}: the rate is negative at t = {time:.6g}"))
+    return Followed(records[:, : request.observed], errors, work, recipe)
 
 
 def non_negative(batch: Batch, sizes: Array, rtol: float) -> Array:

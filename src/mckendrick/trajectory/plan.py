@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from functools import lru_cache, reduce
 
-from ..lowering.form import GAIN, by_band, lower
+from ..lowering.form import INFECTION_FACTOR, by_band, lower
 from ..lowering.program import Program, Section, eliminate, rows
 from ..model.equations import Equations
 from ..model.expression import (
-    DENSITY,
     ONE,
-    STATE,
     ZERO,
     Node,
     T,
@@ -26,36 +24,36 @@ from .cohorts.rows import HALF
 from .ode.held import has_switch
 from .ode.regimes import SwitchedPlan
 from .ode.series import series_plan
+from .request import probed_links
 
 PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a rate, as shares of the clock
+COMPARISONS = ("lt", "le", "eq", "ne")
 
 
-class MotionPlan:
+class TrajectoryPlan:
     """A model ready to be followed in time.
 
-    Its records are the `observables`, the integrals over time of `counters`, and then a probe of each rate that the
-    state could turn negative. With `history`, they are the drives instead.
+    Its records are those of a `Request` for the `observables` and `counters`. With `history`, they are the drives.
     """
 
     def __init__(
         self, equations: Equations, observables: tuple[Node, ...], counters: tuple[Node, ...], history: bool
     ) -> None:
-        watched = [link for link in equations.links if link.rate.depends & STATE and not _plainly_positive(link.rate)]
-        self.equations, self.probe_labels = equations, [link.label for link in watched]
-        self.form = form = lower(equations, (*observables, *counters, *(link.rate for link in watched)))
+        self.equations, self.observables, self.counters = equations, observables, counters
+        self.form = form = lower(equations, (*observables, *counters, *(x.rate for x in probed_links(equations))))
         self.observed = len(observables) + len(counters)
         counts = [variable("counter", i) for i in range(len(counters))]
         probes = [self._probe(rate) for rate in form.observables[self.observed :]]
         self._y = form.totals + counts
         self._changes, drives, self._records = (
-            substitute(group, {GAIN: ONE})
+            substitute(group, {INFECTION_FACTOR: ONE})
             for group in (
                 form.changes + form.observables[len(observables) : self.observed],
                 form.drives,
                 form.drives if history else form.observables[: len(observables)] + counts + probes,
             )
         )
-        self.totals, self.slots, self.drives = len(self._y), len(form.slots), len(drives)
+        self.totals, self.slots, self.drives = len(self._y), len(form.integrals), len(drives)
         self.records = len(self._records)
         position = {x: i for i, x in enumerate(self._y)}
         slopes = gradients(self._changes, self._y)
@@ -79,7 +77,8 @@ class MotionPlan:
 
     def _plan_steps(self, drives: list[Node]) -> None:
         y, z = self._y, [variable("z", i) for i in range(self.totals)]
-        self.linear = set(y).isdisjoint(postorder(self._jacobian.values()))
+        tests = [x for x in postorder(self._changes) if x.op in COMPARISONS]  # which no derivative shows
+        self.linear = set(y).isdisjoint(postorder([*self._jacobian.values(), *tests]))
         matrix = {(i, i): ONE for i in range(len(y))}
         for place, slope in self._jacobian.items():
             matrix[place] = matrix.get(place, ZERO) - HALF * slope
@@ -89,7 +88,7 @@ class MotionPlan:
         else:
             misses = [old - now + HALF * change for old, now, change in zip(z, y, self._changes, strict=True)]
             better = [now + move for now, move in zip(y, eliminate(matrix, misses), strict=True)]
-        state = [T, HALF, *z, *y, *self.form.slots]
+        state = [T, HALF, *z, *y, *self.form.integrals]
         following = substitute(drives, dict(zip(y, better, strict=True)))
         sections = [Section(state, better + following), Section(state, drives + self._changes + self._records)]
         self.core = Program([Section(self.form.parameters), *sections])
@@ -103,17 +102,8 @@ class MotionPlan:
         return reduce(lambda x, y: x.call("min", y), values)
 
 
-def _plainly_positive(rate: Node) -> bool:
-    """Whether no state can make `rate` negative unless its coefficients are, which `RateCheck` looks for."""
-    parts = postorder([rate], lambda x: not x.depends & (STATE | DENSITY))
-    safe = ("add", "mul", "div", "ratio", "integral", "contact", "total", "density")
-    return all(x.op in safe for x in parts if x.depends & (STATE | DENSITY)) and not any(
-        x.op in ("sub", "neg") or (x.op == "constant" and x.data < 0) for x in parts
-    )
-
-
 @lru_cache(maxsize=64)
-def motion_plan(
+def trajectory_plan(
     equations: Equations, observables: tuple[Node, ...], counters: tuple[Node, ...] = (), history: bool = False
-) -> MotionPlan:
-    return MotionPlan(equations, observables, counters, history)
+) -> TrajectoryPlan:
+    return TrajectoryPlan(equations, observables, counters, history)

@@ -34,7 +34,7 @@ from ...model.expression import (
 )
 from ...model.formula import formula
 from ...model.switches import Switch, switches, with_comparisons
-from ..plan import MotionPlan, motion_plan
+from ..plan import TrajectoryPlan, trajectory_plan
 
 FREE = -1.0
 MOST_CASES = 256  # into which one comparison is split by age; each becomes a switch
@@ -69,22 +69,21 @@ class HeldModel:
         held = _held([*(link.rate for link in links), *modes], modes)
         rates, own = [held[link.rate] for link in links], len(equations.links)
         self.equations.links = tuple(x._replace(rate=rate) for x, rate in zip(links[:own], rates, strict=False))
-        self.equations.links += tuple(map(_idle_flow, list(modes.values())[:1]))
         self._observables, self._counters = rates[own : own + len(observables)], rates[own + len(observables) :]
         tests = [rebuild(test, [held[side] for side in test.args]) for test in modes]
         sides = [[held[side] for side in test.args] for test in modes]
         margins = [_margin(mode, left - right) for mode, (left, right) in zip(modes.values(), sides, strict=True)]
         self._watched = (*margins, *(_size(left) + _size(right) for left, right in sides), *tests)
 
-    def plan(self) -> tuple[MotionPlan, Columns]:
+    def plan(self) -> tuple[TrajectoryPlan, Columns]:
         return self._plan(self._observables, self._counters)
 
-    def history(self) -> tuple[MotionPlan, Columns]:
+    def history(self) -> tuple[TrajectoryPlan, Columns]:
         """A plan that observes the drives of the model alone."""
         return self._plan(lower(self.equations, ()).drives, [])
 
-    def _plan(self, observables: list[Node], counters: list[Node]) -> tuple[MotionPlan, Columns]:
-        plan = motion_plan(self.equations, (*observables, *self._watched), tuple(counters))
+    def _plan(self, observables: list[Node], counters: list[Node]) -> tuple[TrajectoryPlan, Columns]:
+        plan = trajectory_plan(self.equations, (*observables, *self._watched), tuple(counters))
         count, first = len(self.labels), len(observables)
         margins, sizes, tests = (slice(first + i * count, first + (i + 1) * count) for i in range(3))
         observed, probes = np.r_[:first, tests.stop : plan.observed], slice(plan.observed, plan.records)
@@ -92,14 +91,11 @@ class HeldModel:
 
 
 @lru_cache(maxsize=64)
-def held_model(plan: MotionPlan) -> HeldModel | None:
+def held_model(plan: TrajectoryPlan) -> HeldModel | None:
     """The model and the records of `plan` with their switches held, or None if they have none."""
     if not plan.form.time_jumps.hidden:
         return None
-    unlowered = {lowered: x for x, lowered in plan.form._lowered.items()}
-    outputs = tuple(unlowered[x] for x in plan.form.observables[: plan.observed])
-    observables = plan.observed - (plan.totals - len(plan.form.totals))
-    model = HeldModel(plan.equations, outputs[:observables], outputs[observables:])
+    model = HeldModel(plan.equations, plan.observables, plan.counters)
     return model if model.labels else None
 
 
@@ -111,15 +107,6 @@ def _held(roots: list[Node], modes: Mapping[Node, Node]) -> dict[Node, Node]:
         if x in modes:
             new[x] = modes[x].call("lt", 0).call("where", new[x], ZERO.call("lt", modes[x]))
     return new
-
-
-def _idle_flow(mode: Node) -> Link:
-    """A flow that vanishes, with its derivative, at every value of `mode`, and makes the totals nonlinear.
-
-    Totals whose Jacobian is free of them are solved from their rates of change at 0, which would read every mode as 0.
-    """
-    cubic = mode * (mode * mode - 1)
-    return Link(mode.data, None, cubic * cubic, False, mode.data)
 
 
 def _margin(mode: Node, function: Node) -> Node:

@@ -10,7 +10,7 @@ from ...kernels.cohorts import Stepper
 from ...kernels.common import Status
 from ...lowering.batch import Batch
 from ...lowering.states import Profiles
-from ..plan import MotionPlan
+from ..plan import TrajectoryPlan
 from .mesh import Layout, Mesh, Scheme
 
 CACHE = 600_000  # bytes for the cohorts and tables of the points that are followed at once
@@ -23,7 +23,7 @@ ALL_STEPS_ERROR = 1.0  # or until one in each block would add up to this
 class Run:
     """Points that start from the same densities and have their jumps in the same places."""
 
-    def __init__(self, plan: MotionPlan, batch: Batch, totals: Array, profiles: Profiles, rtol: float) -> None:
+    def __init__(self, plan: TrajectoryPlan, batch: Batch, totals: Array, profiles: Profiles, rtol: float) -> None:
         self.plan, self.batch, self.totals, self.profiles, self.rtol = plan, batch, totals, profiles, rtol
         self.work = np.zeros(len(batch))  # passes over one cohort of one compartment
         self.stopped = np.full(len(batch), np.nan)  # when the last run failed, if it did

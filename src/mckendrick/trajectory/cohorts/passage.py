@@ -13,11 +13,12 @@ becomes about 2*sqrt(s*k) steps, which for a given duration is in proportion to 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
+from ...kernels.cohorts import EventStepper
 from .held import FREE, Columns
 from .mesh import Mesh
 
@@ -27,31 +28,6 @@ BURST = 16  # successive crossings of one switch, by whose duration its pace is 
 CHATTER = 1e-3  # of a step: a burst as short as this is sliding
 QUICKENING_BURSTS = 6  # and so are this many, each shorter than the one before,
 QUICKENING = 4  # if the first is this many times as long as the last
-
-
-class Kernel(Protocol):
-    """EventStepper of cext/cohorts/event_stepper.pxi, which documents it."""
-
-    node: int
-    position: float
-    work: float
-    records: Array
-    trial: Array
-    bands: Array
-    least_bands: Array
-    closest: Array
-    closest_sizes: Array
-
-    def begin(
-        self, values: Array, start: Array, strides: Array | None, out: Array, roughness: Array | None
-    ) -> None: ...
-    def hold(self, modes: Array) -> None: ...
-    def restart(self) -> bool: ...
-    def coming(self) -> float: ...
-    def attempt(self, position: float) -> bool: ...
-    def accept(self) -> None: ...
-    def pass_jump(self) -> None: ...
-    def march(self) -> bool: ...
 
 
 class Crossing(NamedTuple):
@@ -82,7 +58,7 @@ class Sliding(Exception):
 class Passage:
     """A run of a `kernel` that has begun. It notes the `crossings`, and `samples` beside them."""
 
-    def __init__(self, kernel: Kernel, mesh: Mesh, columns: Columns, kinks: Array) -> None:
+    def __init__(self, kernel: EventStepper, mesh: Mesh, columns: Columns, kinks: Array) -> None:
         self.kernel, self.mesh, self.columns, self.kinks = kernel, mesh, columns, kinks
         self.modes = np.full(columns.switches, FREE)
         self.crossings: list[Crossing] = []

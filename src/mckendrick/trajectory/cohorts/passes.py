@@ -54,7 +54,7 @@ class CohortPlan:
         self.members, self._densities, births, moves, rests = followed(clock)
         self._rates = self._matrix(moves)
         order = sorted(clock.integrals, key=lambda x: dynamic.isdisjoint(clock.integrals[x]))
-        slot = {x: i for i, x in enumerate(form.slots)}
+        slot = {x: i for i, x in enumerate(form.integrals)}
         self._slots = {x: slot[clock.integrals[x][0]] for x in order}
         self._integrands = {x: self._integrand(x.age, rests[x.rest], x.edges) for x in order}
         spreads = [(self._table(WEIGHT, age, clock.drives[x].edges), clock.drives[x].first) for age, x in self._spreads]

@@ -9,7 +9,7 @@ from ...lowering.states import Profiles, support, tail_shares
 from ...model.expression import T, evaluate, node
 from ...model.jumps import Jumps
 from ...steady.plan import matrix_entries
-from ..plan import MotionPlan
+from ..plan import TrajectoryPlan
 from .mesh import Layout
 from .passes import CohortPlan
 
@@ -17,7 +17,7 @@ NEGLIGIBLE = 1e-4  # of rtol: the share of people whose age the first cut of an 
 _AGES = np.geomspace(1e-7, 1, 192)  # where the rates are sampled, as shares of the oldest age that anyone reaches
 
 
-def first_sizes(plan: MotionPlan, values: Array, profiles: Profiles, layout: Layout, rtol: float) -> Array:
+def first_sizes(plan: TrajectoryPlan, values: Array, profiles: Profiles, layout: Layout, rtol: float) -> Array:
     """For each point: the time step, the fastest rate, and for each clock the widest cohort, a cut and the exact cut.
 
     All are rounded to a few values, so that points share meshes.

@@ -27,12 +27,12 @@ NARROWEST = 1e-9  # of the oldest age: marks as close as this are one, and a pie
 
 
 def snapshot(tracer: Tracer, time: float, sizes: Mapping[str, float]) -> Profiles:
-    """All densities at `time`, each to the tracer's `rtol` times its compartment's entry of `sizes`."""
+    """The densities named in `sizes` at `time`, each to the tracer's `rtol` times its entry."""
     profiles: Profiles = {}
     for name, clock in tracer.form.clocks.items():
-        if clock.names:
-            allowed = PIECE_ERROR * tracer.rtol * np.array([sizes[x] for x in clock.names])
-            profiles |= _fitted(tracer, name, time, allowed)
+        if names := [x for x in clock.names if x in sizes]:
+            allowed = PIECE_ERROR * tracer.rtol * np.array([sizes[x] for x in names])
+            profiles |= _fitted(tracer, name, names, time, allowed)
     return profiles
 
 
@@ -63,8 +63,8 @@ def _landmarks(tracer: Tracer, name: str, time: float, oldest: float) -> Array:
     return marks[(marks > 0) & (marks < oldest)]
 
 
-def _fitted(tracer: Tracer, name: str, time: float, allowed: Array) -> Profiles:
-    names, breaks = tracer.form.clocks[name].names, _breaks(tracer, name, time)
+def _fitted(tracer: Tracer, name: str, names: list[str], time: float, allowed: Array) -> Profiles:
+    breaks = _breaks(tracer, name, time)
     oldest = breaks[-1]
     landmarks = _landmarks(tracer, name, time, oldest)
     edges = np.unique(np.concatenate([breaks, landmarks, oldest * 0.5 ** np.arange(5)]))
@@ -72,7 +72,7 @@ def _fitted(tracer: Tracer, name: str, time: float, allowed: Array) -> Profiles:
     low, high, lows, pieces = edges[:-1], edges[1:], [], []
     while low.size:
         if low.size > MOST_PIECES:
-            raise SolverError(f"the densities at t = {time:g} are too rough in age to go on from. Loosen rtol.")
+            raise SolverError(f"the densities at t = {time:g} are too rough in age. Give simulate a looser rtol.")
         ages = (low[:, None] + (high - low)[:, None] * (1 + NODES) / 2).ravel()
         densities = tracer.densities(name, np.full(ages.size, time), ages)
         values = np.stack([densities[x].reshape(len(low), -1) for x in names], axis=1)

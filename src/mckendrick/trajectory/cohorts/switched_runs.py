@@ -22,7 +22,7 @@ from .arcs import at_outputs
 from .held import HeldModel
 from .marching import Run
 from .mesh import Mesh
-from .passage import Crossing, Kernel, Passage, Sliding, Unsolved
+from .passage import Crossing, Passage, Sliding, Unsolved
 
 CONFIRMATIONS = 3  # successive meshes that must slide, since one that is too coarse may stray to a threshold
 SAME_TIME = 0.1  # of the time since the start: how well they must agree on when
@@ -67,7 +67,7 @@ class SwitchedRun(Run):
 
     def _run(self, mesh: Mesh, rows: Array, tolerance: float, strides: Array | None, roughness: Array | None) -> Array:
         stepper = Stepper(self.plan, mesh, self._populated(mesh), [True] * len(mesh.grids), 1, tolerance, poll)
-        kernel: Kernel = EventStepper(stepper, self.plan, mesh, self.columns)  # type: ignore[attr-defined]
+        kernel = EventStepper(stepper, self.plan, mesh, self.columns)
         result = np.full((len(rows), self.plan.records, len(mesh.wanted)), np.nan)
         recorded = np.empty((1, self.plan.records, mesh.recorded))
         for i, row in enumerate(rows.tolist()):

@@ -21,7 +21,7 @@ from ...lowering.states import Start
 from ...model.expression import Node, evaluate, node, substitute, variable
 from ...model.piecewise import Piecewise
 from ...steady.plan import TracePlan
-from ..plan import motion_plan
+from ..plan import trajectory_plan
 from .controller import Recipe
 from .extrapolation import weights
 from .held import held_model
@@ -37,8 +37,8 @@ class Tracer:
 
     def __init__(self, batch: Batch, start: Start, recipe: Recipe, rtol: float) -> None:
         self.batch, self.profiles, self.rtol = batch, start.groups[0][1], rtol
-        plan, layout, scheme = motion_plan(batch.equations, (), (), True), recipe.layout, recipe.scheme
-        held = held_model(motion_plan(batch.equations, ()))
+        plan, layout, scheme = trajectory_plan(batch.equations, (), (), True), recipe.layout, recipe.scheme
+        held = held_model(trajectory_plan(batch.equations, ()))
         self.form, self.first = lower(held.equations, ()) if held else plan.form, layout.times[0]
         span, finest = layout.times[-1] - self.first, scheme.step / recipe.levels[-1]
         self.walls = np.concatenate([layout.times[[0, -1]], layout.time_jumps])  # the times at which drives may jump

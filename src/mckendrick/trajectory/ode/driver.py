@@ -16,7 +16,7 @@ from ...kernels.common import Status
 from ...kernels.ode import Ode
 from ...lowering.batch import Batch
 from ..failures import out_of_reach
-from ..plan import MotionPlan
+from ..plan import TrajectoryPlan
 from .methods import EXPLICIT, IMPLICIT, JUMP_MARGIN, SERIES, TIGHTEST, WATCHFUL, failure, tableau
 from .rounding import misplaced_share
 from .switching import Switching
@@ -26,7 +26,9 @@ IMPLICIT_COST = 4  # of a step, in explicit ones
 PATIENCE = 8  # a point gets 1/64 of the limit on steps, and 8 times as many while its pace gives hope
 
 
-def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: float) -> tuple[Array, Array, Array]:
+def integrate(
+    plan: TrajectoryPlan, batch: Batch, start: Array, times: Array, rtol: float
+) -> tuple[Array, Array, Array]:
     """The records [point, record, time], each point's error relative to the peaks, and its number of steps.
 
     Local error control does not bound the global error, so each point is solved again, more tightly and with more
@@ -82,7 +84,7 @@ def integrate(plan: MotionPlan, batch: Batch, start: Array, times: Array, rtol: 
 
 
 def _integrate_switched(
-    plan: MotionPlan, switching: Switching, batch: Batch, start: Array, times: Array, rtol: float
+    plan: TrajectoryPlan, switching: Switching, batch: Batch, start: Array, times: Array, rtol: float
 ) -> tuple[Array, Array, Array]:
     """As `integrate`, for a model with switches in the state."""
     records = np.zeros((len(batch), plan.records, len(times)))
@@ -119,7 +121,9 @@ def _tolerance(rtol: float, attempt: int, method: int) -> float:
     return max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
 
 
-def _with_the_same_jumps(plan: MotionPlan, batch: Batch, times: Array, rtol: float, unseen: Array) -> Iterator[Array]:
+def _with_the_same_jumps(
+    plan: TrajectoryPlan, batch: Batch, times: Array, rtol: float, unseen: Array
+) -> Iterator[Array]:
     """Groups of living points that share their stops. Fills in `unseen`, and fails those for which it is too large."""
     living, jumps = batch.living(), plan.form.time_jumps
     columns = batch.equations.columns([*jumps.sources, *jumps.parts])
@@ -133,7 +137,7 @@ def _with_the_same_jumps(plan: MotionPlan, batch: Batch, times: Array, rtol: flo
             yield rows
 
 
-def _unseen(plan: MotionPlan, values: Array, times: Array) -> Array | float:
+def _unseen(plan: TrajectoryPlan, values: Array, times: Array) -> Array | float:
     """A few times the share of a pole's integral that lies within rounding of it, which all solutions miss alike."""
     jumps = plan.form.time_jumps
     if not jumps.steep or len(times) == 1:
@@ -144,7 +148,7 @@ def _unseen(plan: MotionPlan, values: Array, times: Array) -> Array | float:
     return 4 * (power > 0) * (JUMP_MARGIN * np.abs(times).max() / (times[-1] - times[0])) ** (1 - power)
 
 
-def _has_hope(plan: MotionPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
+def _has_hope(plan: TrajectoryPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
     """Whether a point that has `used` a share of the limit may yet get to the next jump, where its pace can change.
 
     The pace is allowed to grow by the inverse of that share.
@@ -161,7 +165,7 @@ def _too_brief(rtol: float, reached: float) -> SolverError:
     )
 
 
-def _stops(plan: MotionPlan, values: Array, times: Array, series: bool) -> Array:
+def _stops(plan: TrajectoryPlan, values: Array, times: Array, series: bool) -> Array:
     """The output times, the jumps, and enough further stops that no pulse of a forced rate is stepped over.
 
     A `series` gives the outputs within a step, so it stops only at the first and the last.
@@ -177,7 +181,7 @@ def _stops(plan: MotionPlan, values: Array, times: Array, series: bool) -> Array
     return np.union1d(stops, near[(near > times[0]) & (near < times[-1])])
 
 
-def _records(plan: MotionPlan, batch: Batch, states: Array, times: Array) -> Array:
+def _records(plan: TrajectoryPlan, batch: Batch, states: Array, times: Array) -> Array:
     if min(plan.plain) >= 0:
         return states[:, plan.plain]
     flat = states.transpose(0, 2, 1).reshape(-1, plan.totals)
