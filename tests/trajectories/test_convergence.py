@@ -17,6 +17,7 @@ from mckendrick.trajectory.cohorts.marching import Run
 from mckendrick.trajectory.cohorts.mesh import Layout, Scheme
 from mckendrick.trajectory.follow import starting_state
 from mckendrick.trajectory.ode.driver import EXPLICIT, IMPLICIT, SERIES
+from mckendrick.trajectory.ode.plan import SmoothPlan
 from mckendrick.trajectory.plan import trajectory_plan
 
 TIMES = np.arange(0.0, 9, 2)
@@ -71,7 +72,7 @@ def test_the_limit_is_the_exact_solution():
 @pytest.mark.parametrize(("method", "steps", "expected"), [(EXPLICIT, 10, 8), (IMPLICIT, 24, 6)])
 def test_the_order_without_a_clock(method, steps, expected):
     batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", "3*t*N")]))
-    plan = trajectory_plan(batch.equations, (size_of(batch.equations, "N"),))
+    plan = SmoothPlan(trajectory_plan(batch.equations, (size_of(batch.equations, "N"),)))
     tableau = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1], DOP853.C])
 
     def error(count):
@@ -86,7 +87,7 @@ def test_the_order_without_a_clock(method, steps, expected):
 def by_series(inflow, stops, tolerance):
     """N from 1, with one step between neighbouring `stops` if the tolerance allows it. A far stop follows them."""
     batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", inflow)]))
-    plan = trajectory_plan(batch.equations, (size_of(batch.equations, "N"),))
+    plan = SmoothPlan(trajectory_plan(batch.equations, (size_of(batch.equations, "N"),)))
     stops, out = np.append(stops, 100), np.zeros((1, 1, len(stops) + 1))
     Ode(plan, None, poll).run(batch.values, np.ones((1, 1)), stops, stops, tolerance, 1, SERIES, np.zeros(1, "l"), out)
     return out[0, 0, -2]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache, reduce
 
 from ..lowering.form import INFECTION_FACTOR, by_band, lower
-from ..lowering.program import Program, Section, eliminate, rows
+from ..lowering.program import Program, Section, eliminate
 from ..model.equations import Equations
 from ..model.expression import (
     ONE,
@@ -21,9 +21,6 @@ from ..model.expression import (
 )
 from .cohorts.passes import CohortPlan
 from .cohorts.rows import HALF
-from .ode.held import has_switch
-from .ode.regimes import SwitchedPlan
-from .ode.series import series_plan
 from .request import probed_links
 
 PROBE_AGES = (0.01, 0.1, 0.3, 0.6, 0.95)  # where a run watches the sign of a rate, as shares of the clock
@@ -44,8 +41,8 @@ class TrajectoryPlan:
         self.observed = len(observables) + len(counters)
         counts = [variable("counter", i) for i in range(len(counters))]
         probes = [self._probe(rate) for rate in form.observables[self.observed :]]
-        self._y = form.totals + counts
-        self._changes, drives, self._records = (
+        self.components = form.totals + counts
+        self.changes, drives, self.recorded = (
             substitute(group, {INFECTION_FACTOR: ONE})
             for group in (
                 form.changes + form.observables[len(observables) : self.observed],
@@ -53,44 +50,32 @@ class TrajectoryPlan:
                 form.drives if history else form.observables[: len(observables)] + counts + probes,
             )
         )
-        self.totals, self.slots, self.drives = len(self._y), len(form.integrals), len(drives)
-        self.records = len(self._records)
-        position = {x: i for i, x in enumerate(self._y)}
-        slopes = gradients(self._changes, self._y)
-        self._jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
-        dynamic = set(leaves([*self._changes, *drives], "variable")) if counters else form.dynamic
+        self.totals, self.slots, self.drives = len(self.components), len(form.integrals), len(drives)
+        self.records = len(self.recorded)
+        position = {x: i for i, x in enumerate(self.components)}
+        slopes = gradients(self.changes, self.components)
+        self.jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
+        dynamic = set(leaves([*self.changes, *drives], "variable")) if counters else form.dynamic
         self.clocks = [CohortPlan(form, clock, dynamic) for clock in form.clocks.values()]
-        self.switched: SwitchedPlan | None = None
         if self.clocks:
             self._plan_steps(drives)
-        elif has_switch(self._changes):
-            self.switched = SwitchedPlan(
-                equations.links, form.parameters, self._y, self._changes, self._records, self.observed
-            )
-        else:
-            self.pattern = rows(list(self._jacobian), 2)
-            rates = [Section([T, *self._y], self._changes), Section([], list(self._jacobian.values()))]
-            self.core = Program([Section(form.parameters), *rates])
-            self.series = series_plan(form.parameters, self._y, self._changes)
-            self.observe = Program([Section([*form.parameters, T, *self._y], self._records)])
-            self.plain = [position.get(x, -1) for x in self._records]  # records that are just a component
 
     def _plan_steps(self, drives: list[Node]) -> None:
-        y, z = self._y, [variable("z", i) for i in range(self.totals)]
-        tests = [x for x in postorder(self._changes) if x.op in COMPARISONS]  # which no derivative shows
-        self.linear = set(y).isdisjoint(postorder([*self._jacobian.values(), *tests]))
+        y, z = self.components, [variable("z", i) for i in range(self.totals)]
+        tests = [x for x in postorder(self.changes) if x.op in COMPARISONS]  # which no derivative shows
+        self.linear = set(y).isdisjoint(postorder([*self.jacobian.values(), *tests]))
         matrix = {(i, i): ONE for i in range(len(y))}
-        for place, slope in self._jacobian.items():
+        for place, slope in self.jacobian.items():
             matrix[place] = matrix.get(place, ZERO) - HALF * slope
         if self.linear:
-            sources = substitute(self._changes, dict.fromkeys(y, ZERO))
+            sources = substitute(self.changes, dict.fromkeys(y, ZERO))
             better = eliminate(matrix, [old + HALF * source for old, source in zip(z, sources, strict=True)])
         else:
-            misses = [old - now + HALF * change for old, now, change in zip(z, y, self._changes, strict=True)]
+            misses = [old - now + HALF * change for old, now, change in zip(z, y, self.changes, strict=True)]
             better = [now + move for now, move in zip(y, eliminate(matrix, misses), strict=True)]
         state = [T, HALF, *z, *y, *self.form.integrals]
         following = substitute(drives, dict(zip(y, better, strict=True)))
-        sections = [Section(state, better + following), Section(state, drives + self._changes + self._records)]
+        sections = [Section(state, better + following), Section(state, drives + self.changes + self.recorded)]
         self.core = Program([Section(self.form.parameters), *sections])
 
     def _probe(self, rate: Node) -> Node:

@@ -18,6 +18,8 @@ from ...lowering.batch import Batch
 from ..failures import out_of_reach
 from ..plan import TrajectoryPlan
 from .methods import EXPLICIT, IMPLICIT, JUMP_MARGIN, SERIES, TIGHTEST, WATCHFUL, failure, tableau
+from .plan import SmoothPlan, ode_plan
+from .regimes import SwitchedPlan
 from .rounding import misplaced_share
 from .switching import Switching
 
@@ -35,17 +37,18 @@ def integrate(
     steps, until two solutions agree to `rtol`. The later one is returned.
     """
     start, times = np.ascontiguousarray(start), np.ascontiguousarray(times)
-    if plan.switched:
-        return _integrate_switched(plan, Switching(plan.switched), batch, start, times, rtol)
+    programs = ode_plan(plan)
+    if isinstance(programs, SwitchedPlan):
+        return _integrate_switched(plan, Switching(programs), batch, start, times, rtol)
     states = np.zeros((len(batch), plan.totals, len(times)))
     error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
     unseen = np.zeros(len(batch))
     allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
     budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
-    kernel = cache(lambda series: Ode(plan, None if series else tableau(), poll))
+    kernel = cache(lambda series: Ode(programs, None if series else tableau(), poll))
     for rows in _with_the_same_jumps(plan, batch, times, rtol, unseen):
         stops = cache(partial(_stops, plan, batch.values[rows[:1]], times))
-        queue = [(rows, SERIES if plan.series else WATCHFUL, 0)]
+        queue = [(rows, SERIES if programs.series else WATCHFUL, 0)]
         while queue:
             rows, method, attempt = queue.pop()
             tolerance = _tolerance(rtol, attempt, method)
@@ -80,7 +83,7 @@ def integrate(
             following = [(again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)]
             following += [(longer, method, 0), (unfit, WATCHFUL, 0)]
             queue += [(rows[chosen], how, number) for chosen, how, number in following if chosen.any()]
-    return _records(plan, batch, states, times), error, steps
+    return _records(programs, batch, states, times), error, steps
 
 
 def _integrate_switched(
@@ -181,7 +184,7 @@ def _stops(plan: TrajectoryPlan, values: Array, times: Array, series: bool) -> A
     return np.union1d(stops, near[(near > times[0]) & (near < times[-1])])
 
 
-def _records(plan: TrajectoryPlan, batch: Batch, states: Array, times: Array) -> Array:
+def _records(plan: SmoothPlan, batch: Batch, states: Array, times: Array) -> Array:
     if min(plan.plain) >= 0:
         return states[:, plan.plain]
     flat = states.transpose(0, 2, 1).reshape(-1, plan.totals)
