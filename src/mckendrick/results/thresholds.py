@@ -90,10 +90,10 @@ class Steady:
             v[:, self.plan.totals :] = evaluation.values[:, self.plan.totals : self.plan.size]
             part = self.plan.part(self.plan.infected)
             walked = system.walk(rows, v, EXACT, part, strict=True)
-            live = system.close(rows, v, 1.0, walked)
+            live = system.assemble(rows, v, 1.0, walked)
             imported = (live.values[:, [*sick, self.plan.size]] > 0).any(axis=1)
             self.batch.fail(rows[imported], ModelError(IMPORTED))
-            system.report_blur(rows, walked.outcomes)
+            system.report_poles(rows, walked.outcomes)
             require_people(system, rows, evaluation.values)
             require_listed(self.batch, rows)
             rough = np.isfinite(walked.integrals).all(axis=1) & ~np.isfinite(part.of(live.jacobian)).all(axis=(1, 2))

@@ -18,7 +18,7 @@ from ..lowering.graph import closure
 from ..model.expression import AGE, evaluate
 from ..steady.growth import eigenvalues, without_drives
 from ..steady.plan import Part
-from ..steady.system import EXACT, PANELS, REACH, ROUGH, System, Walked
+from ..steady.system import EXACT, ROUGH, System
 
 INSTANT = 1e60  # a frequency that no density follows
 BESIDE_ZERO = 1e-4  # where a function with its zero root divided out is evaluated in place of 0, in `base` frequencies
@@ -32,11 +32,6 @@ class Values(NamedTuple):
     matrix: Array  # J(λ)
 
 
-def _reach(system: System, rows: Array, walked: Walked) -> list[Array]:
-    pairs = zip(system.breaks, walked.outcomes, strict=True)
-    return [np.minimum(breaks[rows if len(breaks) > 1 else 0, -1], 2.0 ** (x[:, REACH] / 16)) for breaks, x in pairs]
-
-
 class Linearisation:
     """The response of `part` in the states `v`.
 
@@ -46,17 +41,17 @@ class Linearisation:
 
     def __init__(self, system: System, rows: Array, v: Array, part: Part) -> None:
         self.system, self.rows, self.v, self.part = system, rows, v, part
-        sharp = system.blank_guides(len(rows))
-        walked = system.walk(rows, v, SHARP, part, strict=True, lean=True, guides=sharp)
+        sharp = system.blank_widths(len(rows))
+        walked = system.walk(rows, v, SHARP, part, strict=True, lean=True, widths=sharp)
         self._sharp = self._rough = sharp  # the guides of later walks
         self.integrals = walked.integrals
-        self.reach = _reach(system, rows, walked)
+        self.reach = system.memory(rows, walked)
         self.base = 2 / np.max(self.reach, axis=0, initial=1e-30) * np.ones(len(rows))
         if any(len(walk.by_drive) for walk in system.walks):  # some integrands feel a drive at once
             instant = system.walk(rows, v, SHARP, part, np.full(len(rows), INSTANT), lean=True).responses
         else:
             instant = np.zeros_like(walked.responses)
-        evaluation = system.close(rows, v, 1.0, walked._replace(responses=instant))
+        evaluation = system.assemble(rows, v, 1.0, walked._replace(responses=instant))
         self.limit = part.of(evaluation.jacobian).real
         per_head = [bool(system.batch.equations.links[i].source) for i in system.plan.form.scalar_rates]
         self.fastest = evaluation.values[:, system.plan.rates][:, per_head].max(axis=1, initial=0)
@@ -64,9 +59,9 @@ class Linearisation:
     def _jacobians(self, index: Array, shifts: Array, tolerance: float, guides: Array) -> tuple[Array, Array]:
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
         until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.reach] if tolerance > SHARP else None
-        walked = system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until, guides=guides)
-        jacobian = system.close(rows, v, 1.0, walked._replace(integrals=self.integrals.take(index, 0))).jacobian
-        return self.part.of(jacobian), np.sum([x[:, PANELS] for x in walked.outcomes], axis=0)
+        walked = system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until, widths=guides)
+        jacobian = system.assemble(rows, v, 1.0, walked._replace(integrals=self.integrals.take(index, 0))).jacobian
+        return self.part.of(jacobian), walked.panels
 
     def at(self, index: Array, shifts: Array, tolerance: float) -> tuple[Array, Array]:
         """J at one shift for each of the states `index`, and the panels that each walk took."""
@@ -85,9 +80,9 @@ class Linearisation:
         part of J that changes smoothly with the frequency.
         """
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
-        walked = system.walk(rows, v, ROUGH, self.part, shifts, lean=True, guides=self._rough.take(index, 0))
+        walked = system.walk(rows, v, ROUGH, self.part, shifts, lean=True, widths=self._rough.take(index, 0))
         walked = walked._replace(integrals=self.integrals.take(index, 0))
-        return self.part.of(system.close(rows, v, 1.0, walked).jacobian)
+        return self.part.of(system.assemble(rows, v, 1.0, walked).jacobian)
 
     @cached_property
     def fastest_anywhere(self) -> Array:
@@ -168,7 +163,7 @@ class Characteristic:
         whole, index = self.whole, self.index[points]
         rows, v = whole.rows[index], whole.v[index]
         walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True)
-        base = 2 / np.max(_reach(whole.system, rows, walked), axis=0)
+        base = 2 / np.max(whole.system.memory(rows, walked), axis=0)
         return np.where(real < 0, np.minimum(base, self.base[points]), self.base[points])
 
     @cached_property

@@ -68,11 +68,11 @@ def polish(system: System, rows: Array, guesses: Array, gauge: Gauge | None, att
     plan = system.plan
     solved = newton(system, rows, guesses, plan.part(plan.everyone, gauge is not None), gauge, attempts=attempts)
     rows, v, uncertainty = rows[solved.converged], solved.v[solved.converged], solved.uncertainty[solved.converged]
-    evaluation = system.evaluate(rows, v, EXACT, guides=solved.guides[solved.converged])
+    evaluation = system.evaluate(rows, v, EXACT, widths=solved.widths[solved.converged])
     infected, people = evaluation.values[:, plan.size], headcount(system, evaluation.values)
     noise = (uncertainty > 0.03) & (infected > 0) & (infected < 1e-9 * people)  # the disease-free state, at R0 = 1
     good = ~system.faulty(evaluation) & ~noise
-    system.report_blur(rows[good], [outcome[good] for outcome in evaluation.walked.outcomes])
+    system.report_poles(rows[good], [outcome[good] for outcome in evaluation.walked.outcomes])
     uncertainty[np.isinf(uncertainty)] = 0  # each of a continuum of states is exact
     return States(rows[good], v[good], evaluation.values[good], uncertainty[good])
 
@@ -147,12 +147,12 @@ class Search:
         rivals[:, self._infected_unknowns] = np.einsum("pij,pji->pi", generation, generation) > 0
         ending = (PAST_ONE, -np.inf, np.full(len(index), -np.inf)) if unique else (LAST_GAIN, SATURATED, np.log(hosts))
         branches = Branches(origin, first, rivals, np.log(infected / r0[index]), part.unknowns, *ending)
-        active, tolerance, guides = np.arange(len(index)), FINE, system.blank_guides(len(index))
+        active, tolerance, widths = np.arange(len(index)), FINE, system.blank_widths(len(index))
         while active.size:  # one correction of each point's latest prediction
-            rows, z, guide = followed[active], branches.trial.take(active, 0), guides.take(active, 0)
+            rows, z, cached = followed[active], branches.trial.take(active, 0), widths.take(active, 0)
             v = z[:, :-1].copy()
-            evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True, guides=guide)
-            guides[active] = guide
+            evaluation = system.evaluate(rows, v, tolerance, part, z[:, -1], lean=True, widths=cached)
+            widths[active] = cached
             border = branches.bordering(active, evaluation.values, evaluation.jacobian, evaluation.by_gain)
             step = newton_step(system, rows, v, evaluation, part, self.gauge, *border)
             change = advance(v, part.unknowns, step, evaluation.residual, plan.totals)

@@ -90,12 +90,12 @@ def next_generation(background: Background, measured: bool | str) -> tuple[Invas
     plan = system.plan
     part = plan.part(plan.infected, measured)
     walked = system.walk(rows, v, EXACT, part, strict=True)
-    quiet, live = system.close(rows, v, 0.0, walked), system.close(rows, v, 1.0, walked)
+    quiet, live = system.assemble(rows, v, 0.0, walked), system.assemble(rows, v, 1.0, walked)
     drives, linearised = slice(plan.totals, plan.size), live
     if system.walks and (quiet.values[:, drives] != live.values[:, drives]).any():  # the gain is a drive of its own
         states = [np.concatenate([v[:, : plan.totals], x.values[:, drives]], axis=1) for x in (quiet, live)]
         quiet, linearised = (
-            system.close(rows, state, gain, system.walk(rows, state, EXACT, part, strict=True))
+            system.assemble(rows, state, gain, system.walk(rows, state, EXACT, part, strict=True))
             for state, gain in zip(states, (0.0, 1.0), strict=True)
         )
     sick = [i for i, owner in enumerate(plan.owner) if owner in plan.infected]

@@ -27,7 +27,7 @@ class Solved(NamedTuple):
     v: Array
     converged: Array
     uncertainty: Array  # the relative error that rounding leaves; infinite for one of a continuum of solutions
-    guides: Array  # for a walk in these states
+    widths: Array  # for a walk in these states
 
 
 @np.errstate(all="ignore")
@@ -133,7 +133,7 @@ def newton(
     attempts: int = 60,
 ) -> Solved:  # fmt: skip
     """Solve for the unknowns of `part`, from `start`. The others keep their values."""
-    v, before, guides = start.copy(), start.copy(), system.blank_guides(len(rows))
+    v, before, widths = start.copy(), start.copy(), system.blank_widths(len(rows))
     converged, last = np.ones(len(rows), bool), np.full(len(rows), np.inf)
     for tolerance in (FINE, EXACT) if system.walks else (EXACT,):
         active, uncertainty = np.flatnonzero(converged), np.zeros(len(rows))
@@ -141,10 +141,10 @@ def newton(
         for attempt in range(attempts):
             if not active.size:
                 break
-            some, now, guide = rows[active], v.take(active, 0), guides.take(active, 0)
-            evaluation = system.evaluate(some, now, tolerance, part, gain, lean=True, guides=guide)
+            some, now, cached = rows[active], v.take(active, 0), widths.take(active, 0)
+            evaluation = system.evaluate(some, now, tolerance, part, gain, lean=True, widths=cached)
             step = newton_step(system, some, now, evaluation, part, gauge)
-            previous, before[active], guides[active] = before.take(active, 0), now, guide
+            previous, before[active], widths[active] = before.take(active, 0), now, cached
             change = advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
             done = change < (1e-3 if tolerance == FINE else CONVERGED)
             lost = np.isnan(change)
@@ -168,4 +168,4 @@ def newton(
                 uncertainty[points] = np.maximum(change[index] * stalled[index], magnified * rounding)
             v[active], last[active], converged[active] = now, change, done & ~lost
             active = active[~(done | lost)]
-    return Solved(v, converged, uncertainty, guides)
+    return Solved(v, converged, uncertainty, widths)

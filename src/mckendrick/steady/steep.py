@@ -84,7 +84,7 @@ class SteepBranches:
 
     def __init__(self, system: System, part: Part, gauge: Gauge | None, departure: Departure) -> None:
         self.system, self.part, self.gauge, self.departure = system, part, gauge, departure
-        self.guides, self.lost = system.blank_guides(len(departure.rows)), np.zeros(len(departure.rows), bool)
+        self.widths, self.lost = system.blank_widths(len(departure.rows)), np.zeros(len(departure.rows), bool)
         self.crossings: list[Crossings] = []
 
     def _correct(self, index: Array, z: Array, held: Array | None, normal: Array, target: Array) -> _Points:
@@ -98,11 +98,11 @@ class SteepBranches:
         places, functions = np.zeros((len(z), 2)), np.zeros((len(z), len(plan.switches)))
         found, faulty = np.zeros((2, len(z)), bool)
         for _ in range(MOST_CORRECTIONS):
-            rows, guides = self.departure.rows[index[active]], self.guides[index[active]]
+            rows, widths = self.departure.rows[index[active]], self.widths[index[active]]
             v, gain, weights = z[active, :-1], z[active, -1], normal[active]
-            walked = system.walk(rows, v, TOLERANCE, part, lean=True, guides=guides)
-            evaluation = system.close(rows, v, gain, walked, None if held is None else held[active])
-            self.guides[index[active]] = guides
+            walked = system.walk(rows, v, TOLERANCE, part, lean=True, widths=widths)
+            evaluation = system.assemble(rows, v, gain, walked, None if held is None else held[active])
+            self.widths[index[active]] = widths
             values, gradients = evaluation.values[:, measures], evaluation.jacobian[:, measures][:, :, part.unknowns]
             gradients[:, 0] /= values[:, :1]
             place = np.log(np.column_stack([values[:, 0], gain]))

@@ -41,6 +41,11 @@ class Walked(NamedTuple):
     responses: Array | None  # [point, integral, drive]
     outcomes: list[Array]  # for each clock
 
+    @property
+    def panels(self) -> Array:
+        """How many each point took, on all clocks together."""
+        return sum((x[:, PANELS] for x in self.outcomes), np.zeros(len(self.integrals), int))
+
     def ended(self, status: Status) -> Array:
         """The points at which the walk on some clock ended with `status`."""
         return np.any([np.zeros(len(self.integrals), bool), *(x[:, STATUS] == status for x in self.outcomes)], axis=0)
@@ -106,12 +111,12 @@ class System:
         records: list[Array] | None = None,
         lean: bool = False,
         until: list[Array] | None = None,
-        guides: Array | None = None,
+        widths: Array | None = None,
     ) -> Walked:
         """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
 
         `strict` holds the responses to the tolerance too. A `lean` walk gives 0 for the integrals that `part` does not
-        need. `until` cuts each clock short. `guides` propose the panels, and are overwritten with better ones.
+        need. `until` cuts each clock short. `widths` propose the panels, and are overwritten with better ones.
         Points at which the walk fails get NaN.
         """
         plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
@@ -136,7 +141,7 @@ class System:
                 integrals,
                 responses,
                 records[i] if records else _NO_RECORD,
-                None if guides is None else guides[:, i],
+                None if widths is None else widths[:, i],
             )
             outcomes.append(outcome)
         for outcome in outcomes:
@@ -144,11 +149,16 @@ class System:
                 integrals[outcome[:, STATUS] != 0] = responses[outcome[:, STATUS] != 0] = np.nan
         return Walked(integrals, responses.view(complex) if parts == 2 else responses if parts else None, outcomes)
 
-    def blank_guides(self, count: int) -> Array:
+    def blank_widths(self, count: int) -> Array:
         """Guides for `count` states that propose nothing yet."""
         return np.zeros((count, len(self.walks), GUIDE_LENGTH))
 
-    def close(
+    def memory(self, rows: Array, walked: Walked) -> list[Array]:
+        """For each clock, the age past which the responses in `walked` add next to nothing to any integral."""
+        ends = (breaks[rows if len(breaks) > 1 else 0, -1] for breaks in self.breaks)
+        return [np.minimum(end, 2.0 ** (x[:, REACH] / 16)) for end, x in zip(ends, walked.outcomes, strict=True)]
+
+    def assemble(
         self, rows: Array, v: Array, gain: float | Array, walked: Walked, held: Array | None = None
     ) -> Evaluation:
         """The equations, given the walk. `held` [point, switch] fixes the test of each switch at 0 or 1."""
@@ -175,19 +185,19 @@ class System:
         part: Part | None = None,
         gain: float | Array = 1.0,
         lean: bool = False,
-        guides: Array | None = None,
+        widths: Array | None = None,
     ) -> Evaluation:
-        return self.close(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean, guides=guides))
+        return self.assemble(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean, widths=widths))
 
     def characteristic(self, rows: Array, v: Array, part: Part, shifts: Array | None, tolerance: float) -> Array:
         """The Jacobian of `part`, with the densities responding at the frequencies `shifts` (default: 0)."""
-        jacobian = self.close(rows, v, 1.0, self.walk(rows, v, tolerance, part, shifts, strict=True)).jacobian
+        jacobian = self.assemble(rows, v, 1.0, self.walk(rows, v, tolerance, part, shifts, strict=True)).jacobian
         return part.of(jacobian)
 
     def state_with(self, rows: Array, totals: Array, integrals: Array, gain: float = 1.0) -> Array:
         """The unknowns that have these totals and the drives that follow from them."""
         v = np.concatenate([totals, np.zeros((len(rows), self.plan.size - self.plan.totals))], axis=1)
-        implied = self.close(rows, v, gain, Walked(integrals, None, [])).residual
+        implied = self.assemble(rows, v, gain, Walked(integrals, None, [])).residual
         v[:, self.plan.totals :] = implied[:, self.plan.totals :]
         return v
 
@@ -213,9 +223,9 @@ class System:
     def report(self, rows: Array, evaluation: Evaluation) -> None:
         for index in np.flatnonzero(self.faulty(evaluation)).tolist():
             self.batch.fail([rows[index]], self.fault(evaluation, index) or SolverError("no value"))
-        self.report_blur(rows, evaluation.walked.outcomes)
+        self.report_poles(rows, evaluation.walked.outcomes)
 
-    def report_blur(self, rows: Array, outcomes: list[Array]) -> None:
+    def report_poles(self, rows: Array, outcomes: list[Array]) -> None:
         """Say where an age at which a rate is infinite could not be approached closely enough."""
         for clock, outcome in zip(self.plan.form.clocks, outcomes, strict=True):
             if not np.count_nonzero(outcome[:, BLUR]):

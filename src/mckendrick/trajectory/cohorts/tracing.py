@@ -13,14 +13,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import SolverError
-from ...kernels import poll
-from ...kernels.age import Walk
 from ...lowering.batch import ONLY, Batch
 from ...lowering.form import Clock, lower
 from ...lowering.states import Start
 from ...model.expression import Node, evaluate, node, substitute, variable
 from ...model.piecewise import Piecewise
-from ...steady.plan import TracePlan
+from ...steady.characteristics import Characteristics
 from ..plan import trajectory_plan
 from .controller import Recipe
 from .extrapolation import weights
@@ -83,20 +81,13 @@ class Tracer:
         initial = [self.profiles[x](first) if x in self.profiles else 0 * first for x in clock.names]
         states = np.column_stack([np.where(newborn, born, old) for born, old in zip(entering, initial, strict=True)])
         states[ages > end] = 0
-        plan = TracePlan(self.form, clock, _BIRTH, self._along(clock, _BIRTH + clock.age))
-        kernel = Walk(plan, np.ones(len(clock.names), np.uint8), np.empty(0, np.uint8), 0, False, poll)
+        characteristics = Characteristics(self.form, clock, _BIRTH, self._along(clock, _BIRTH + clock.age))
         jumps = clock.jumps.locate(equations.known(values), 0, end, landmarks=True)[0]
         moving = np.flatnonzero((first < ages) & (ages <= end))
         for index in np.array_split(moving, 1 + len(moving) * (len(self.stops) + len(jumps)) // 500_000):
             inner = np.sort(np.hstack([self.stops - births[index, None], np.tile(jumps, (len(index), 1))]), axis=1)
             breaks = np.column_stack([first[index], np.minimum(inner, ages[index, None]), ages[index]])
-            rows = np.column_stack([np.repeat(values, len(index), axis=0), births[index], states[index]])
-            outcome, states[index] = kernel.run(
-                rows, breaks, np.empty(0, complex), max(self.rtol, 1e-9), np.empty((len(index), 0)),
-                np.empty((0, 0, 0)), np.empty((0, 0, 0)),
-            )  # fmt: skip
-            if outcome[:, 0].any():
-                raise SolverError("a rate is not finite at some age that these densities pass through")
+            states[index] = characteristics.follow(values, births[index], states[index], breaks, max(self.rtol, 1e-9))
         return dict(zip(clock.names, np.maximum(np.nan_to_num(states), 0).T, strict=True))
 
 
