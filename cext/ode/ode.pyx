@@ -1,4 +1,4 @@
-"""Trajectories of models without a clock."""
+"""Trajectories of models without a clock. ode.pxd declares the tables and classes, and lists the files."""
 
 cimport cython
 from libc.math cimport INFINITY, fabs, isfinite, log
@@ -10,8 +10,19 @@ from mckendrick.kernels.common cimport (
     clear, fill, root,
 )
 
+from collections import namedtuple
+
 import numpy as np
 
+cdef Entry an_entry
+cdef Rule a_rule
+cdef Outcome an_outcome
+ENTRY = np.asarray(<Entry[:1]> &an_entry).dtype
+RULE = np.asarray(<Rule[:1]> &a_rule).dtype
+OUTCOME = np.asarray(<Outcome[:1]> &an_outcome).dtype
+
+include "block.pxi"
+include "stepper.pxi"
 include "series.pxi"
-include "ode.pxi"
+include "integrator.pxi"
 include "events.pxi"

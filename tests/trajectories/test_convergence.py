@@ -5,19 +5,15 @@ import math
 import numpy as np
 import pytest
 from random_models import random_case
-from scipy.integrate import DOP853, quad
+from scipy.integrate import quad
 
 import mckendrick as mk
-from mckendrick.kernels import poll
-from mckendrick.kernels.ode import Ode
 from mckendrick.lowering.batch import Batch
 from mckendrick.lowering.form import size_of
 from mckendrick.trajectory.cohorts.extrapolation import Tableau, weights
 from mckendrick.trajectory.cohorts.marching import Run
 from mckendrick.trajectory.cohorts.mesh import Layout, Scheme
 from mckendrick.trajectory.follow import starting_state
-from mckendrick.trajectory.ode.driver import EXPLICIT, IMPLICIT, SERIES
-from mckendrick.trajectory.ode.plan import SmoothPlan
 from mckendrick.trajectory.plan import trajectory_plan
 
 TIMES = np.arange(0.0, 9, 2)
@@ -67,50 +63,6 @@ def test_the_limit_is_the_exact_solution():
     results = on_levels(mk.Model(ages={"a": 40}, compartments=["N(a)"], flows=flows), "N", {"N": 0}, 1, [1, 2, 4])
     exact = [quad(lambda a, t: (1 + t - a) * math.exp(-0.05 * a * a), 0, t, (t,))[0] for t in TIMES]
     assert order(results, [1, 2], exact) == pytest.approx(4, abs=0.15)
-
-
-@pytest.mark.parametrize(("method", "steps", "expected"), [(EXPLICIT, 10, 8), (IMPLICIT, 24, 6)])
-def test_the_order_without_a_clock(method, steps, expected):
-    batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", "3*t*N")]))
-    plan = SmoothPlan(trajectory_plan(batch.equations, (size_of(batch.equations, "N"),)))
-    tableau = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1], DOP853.C])
-
-    def error(count):
-        # A first stop far off makes the first trial step long, so that each interval takes exactly one.
-        stops, out = np.append(np.linspace(0, 1.5, count + 1), 1e3), np.zeros((1, 1, count + 2))
-        Ode(plan, tableau, poll).run(batch.values, np.ones((1, 1)), stops, stops, 1.0, 1, method, np.zeros(1, "l"), out)
-        return abs(out[0, 0, count] - math.exp(1.5**3))
-
-    assert math.log2(error(steps) / error(2 * steps)) == pytest.approx(expected, abs=0.4)
-
-
-def by_series(inflow, stops, tolerance):
-    """N from 1, with one step between neighbouring `stops` if the tolerance allows it. A far stop follows them."""
-    batch = Batch(mk.Model(compartments=["N"], flows=[mk.Inflow("N", inflow)]))
-    plan = SmoothPlan(trajectory_plan(batch.equations, (size_of(batch.equations, "N"),)))
-    stops, out = np.append(stops, 100), np.zeros((1, 1, len(stops) + 1))
-    Ode(plan, None, poll).run(batch.values, np.ones((1, 1)), stops, stops, tolerance, 1, SERIES, np.zeros(1, "l"), out)
-    return out[0, 0, -2]
-
-
-@pytest.mark.parametrize(("tolerance", "expected"), [(5e-5, 10), (1e-6, 12), (1e-8, 14), (3e-10, 16)])
-def test_the_local_order_of_the_taylor_series(tolerance, expected):
-    """N = 1/(1 - t), so a series of order p misses by h**(p + 1) of N after a step h."""
-    steps = np.array([0.24, 0.2])
-    errors = [1 - by_series("N*N", [0, h], tolerance) * (1 - h) for h in steps]
-    assert math.log(errors[0] / errors[1]) / math.log(steps[0] / steps[1]) == pytest.approx(expected + 1, abs=0.01)
-    assert errors == pytest.approx(steps ** (expected + 1), rel=1e-3, abs=0)
-
-
-@pytest.mark.parametrize(
-    ("inflow", "end", "exact"),
-    [("3/N", 0.2, math.sqrt(2.2)), ("N*(1 + cos(3*t))", 0.9, math.exp(0.9 + math.sin(2.7) / 3))],
-    ids=["a quotient", "a season"],
-)
-def test_the_global_order_of_the_taylor_series(inflow, end, exact):
-    """A loose tolerance gives order 5, at which the steps can be short before the error meets rounding."""
-    coarse, fine = (by_series(inflow, np.linspace(0, end, count + 1), 1.0) - exact for count in (50, 100))
-    assert math.log2(coarse / fine) == pytest.approx(5, abs=0.1)
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 2, 3])

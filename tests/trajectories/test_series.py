@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mckendrick as mk
-from mckendrick.kernels.ode import Ode
+from mckendrick.kernels.ode import Integrator, Method
 from mckendrick.trajectory.ode import driver as ode
 
 TIMES = np.linspace(0, 6, 7)
@@ -18,17 +18,17 @@ TIMES = np.linspace(0, 6, 7)
 @pytest.fixture
 def methods(monkeypatch):
     """The methods that the kernel has been asked for."""
-    used, real = set(), Ode
+    used, real = set(), Integrator
 
     class Watched:
-        def __init__(self, *arguments):
-            self.kernel = real(*arguments)
+        def __init__(self, *arguments, **options):
+            self.kernel = real(*arguments, **options)
 
-        def run(self, *arguments):
-            used.add(arguments[6])
-            return self.kernel.run(*arguments)
+        def run(self, *arguments, **options):
+            used.add(options["method"])
+            return self.kernel.run(*arguments, **options)
 
-    monkeypatch.setattr(ode, "Ode", Watched)
+    monkeypatch.setattr(ode, "Integrator", Watched)
     return used
 
 
@@ -51,26 +51,26 @@ def growing(**inflows):
 def test_closed_forms(methods, inflow, exact, rtol):
     solution = mk.simulate(growing(N=inflow), TIMES, {"N": 1}, rtol)
     assert solution["N"] == pytest.approx(exact(TIMES), abs=rtol * exact(TIMES).max())
-    assert methods == {ode.SERIES}
+    assert methods == {Method.SERIES}
 
 
 @pytest.mark.parametrize("inflow", ["sqrt(N)", "tanh(N)", "exp(-t)", "t", "1 + sin(t*t)", "2 + cos(N)", "t > 2"])
 def test_other_rates_take_the_pair(methods, inflow):
     mk.simulate(growing(N=inflow), TIMES, {"N": 1})
-    assert methods == {ode.WATCHFUL}
+    assert methods == {Method.EXPLICIT_UNLESS_STIFF}
 
 
 def test_a_rate_that_is_flat_at_the_start_is_not_missed(methods):
     """X is the time, so all terms of Y's series vanish up to order 64."""
     solution = mk.simulate(growing(X="1", Y="((X**4)**4)**4"), [0, 1.1], {"X": 0, "Y": 0})
     assert solution["Y"][-1] == pytest.approx(1.1**65 / 65, rel=1e-6)
-    assert methods == {ode.SERIES, ode.WATCHFUL}
+    assert methods == {Method.SERIES, Method.EXPLICIT_UNLESS_STIFF}
 
 
 def test_nobody_out_of_nobody(methods):
     solution = mk.simulate(growing(X="1", Y="X/(X + Y)"), [0, 1], {"X": 0, "Y": 0})
     assert solution["Y"][-1] == pytest.approx((math.sqrt(5) - 1) / 2, rel=1e-6)
-    assert ode.WATCHFUL in methods
+    assert Method.EXPLICIT_UNLESS_STIFF in methods
 
 
 def test_long_sums_and_a_long_chain_that_starts_empty(methods):
@@ -89,14 +89,14 @@ def test_long_sums_and_a_long_chain_that_starts_empty(methods):
     exact = solve_ivp(rates, (0, 6), [1, 0.01, *[0] * 30], "DOP853", TIMES, rtol=1e-12, atol=1e-16).y
     for name, values in zip(["S", *names, "R"], exact, strict=True):
         assert solution[name] == pytest.approx(values, abs=1e-8 * values.max())
-    assert methods == {ode.SERIES}
+    assert methods == {Method.SERIES}
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_the_unit_of_time_does_not_overflow_the_terms(methods, unit):
     solution = mk.simulate(growing(N=f"N/{unit}"), TIMES * unit, {"N": 1e-200})
     assert solution["N"] / np.exp(TIMES) == pytest.approx(1e-200, rel=1e-6, abs=0)
-    assert methods == {ode.SERIES}
+    assert methods == {Method.SERIES}
 
 
 def test_a_point_has_the_same_bits_among_others():
@@ -121,4 +121,4 @@ def test_outputs_within_a_step_are_exact_and_cost_no_steps(methods):
     dense, sparse = (mk.simulate(model, t, {"N": 1}, 1e-9) for t in (times, [0, 6]))
     assert dense["N"] == pytest.approx(50 / (1 + 49 * np.exp(-2 * times)), abs=50e-9)
     assert dense.work == sparse.work < 100
-    assert methods == {ode.SERIES}
+    assert methods == {Method.SERIES}

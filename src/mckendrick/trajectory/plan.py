@@ -52,20 +52,20 @@ class TrajectoryPlan:
         )
         self.totals, self.slots, self.drives = len(self.components), len(form.integrals), len(drives)
         self.records = len(self.recorded)
-        position = {x: i for i, x in enumerate(self.components)}
-        slopes = gradients(self.changes, self.components)
-        self.jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
         dynamic = set(leaves([*self.changes, *drives], "variable")) if counters else form.dynamic
         self.clocks = [CohortPlan(form, clock, dynamic) for clock in form.clocks.values()]
         if self.clocks:
             self._plan_steps(drives)
 
     def _plan_steps(self, drives: list[Node]) -> None:
+        position = {x: i for i, x in enumerate(self.components)}
+        slopes = gradients(self.changes, self.components)
+        jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
         y, z = self.components, [variable("z", i) for i in range(self.totals)]
         tests = [x for x in postorder(self.changes) if x.op in COMPARISONS]  # which no derivative shows
-        self.linear = set(y).isdisjoint(postorder([*self.jacobian.values(), *tests]))
+        self.linear = set(y).isdisjoint(postorder([*jacobian.values(), *tests]))
         matrix = {(i, i): ONE for i in range(len(y))}
-        for place, slope in self.jacobian.items():
+        for place, slope in jacobian.items():
             matrix[place] = matrix.get(place, ZERO) - HALF * slope
         if self.linear:
             sources = substitute(self.changes, dict.fromkeys(y, ZERO))

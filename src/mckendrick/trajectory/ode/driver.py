@@ -1,192 +1,214 @@
-"""Trajectories of models without a clock."""
+"""Control of the global error, and the choice of method, for models without a clock.
+
+Control of the local error does not bound the global error. So each point is solved repeatedly, each time with a tighter
+local tolerance and more steps between stops, until two solutions agree to `rtol`. The later one is returned, and their
+difference is the estimate of its error.
+
+A point begins with Taylor series if the model has them, and otherwise with the explicit pair. It starts over with
+
+    the explicit pair     if the series fail or cannot be made accurate enough;
+    the implicit method   if it is stiff;
+    the explicit pair     again, and for good, if the implicit method turns out to cost more;
+    more steps            if it has used up its budget, and could still finish within the limit.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cache, partial
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import limits
-from ...arrays import Array, equal_rows
+from ...arrays import Array
 from ...errors import SolverError
 from ...kernels import poll
 from ...kernels.common import Status
-from ...kernels.ode import Ode
+from ...kernels.ode import Integrator, Method
 from ...lowering.batch import Batch
 from ..failures import out_of_reach
 from ..plan import TrajectoryPlan
-from .methods import EXPLICIT, IMPLICIT, JUMP_MARGIN, SERIES, TIGHTEST, WATCHFUL, failure, tableau
+from .methods import TIGHTEST, dormand_prince, failure
 from .plan import SmoothPlan, ode_plan
 from .regimes import SwitchedPlan
-from .rounding import misplaced_share
+from .stops import groups_with_equal_stops, jump_times, stop_times
 from .switching import Switching
 
-FIRST, TIGHTER = 0.5, 0.05  # local tolerances: the first over rtol, and each over the last
+FIRST_TOLERANCE = 0.5  # the local tolerance of the first attempt, over rtol
+TIGHTENING = 0.05  # that of each attempt over the last: so small that their difference is the error of the earlier one
+LOOSEST_RTOL = 1e-4  # a looser one is treated as this, since the error estimates hold only for short steps
+FEWEST_ATTEMPTS = 3  # before a point is refused, even if the tolerance cannot be tightened: the steps still get shorter
 IMPLICIT_COST = 4  # of a step, in explicit ones
-PATIENCE = 8  # a point gets 1/64 of the limit on steps, and 8 times as many while its pace gives hope
+BUDGET_GROWTH = 8  # the budget of steps grows by this, twice, to the limit; so a hopeless point is refused early
 
 
-def integrate(
-    plan: TrajectoryPlan, batch: Batch, start: Array, times: Array, rtol: float
-) -> tuple[Array, Array, Array]:
-    """The records [point, record, time], each point's error relative to the peaks, and its number of steps.
+class Trajectories(NamedTuple):
+    records: Array  # [point, record, time]
+    errors: Array  # estimated, relative to the peak of each component
+    steps: Array
 
-    Local error control does not bound the global error, so each point is solved again, more tightly and with more
-    steps, until two solutions agree to `rtol`. The later one is returned.
-    """
-    start, times = np.ascontiguousarray(start), np.ascontiguousarray(times)
-    programs = ode_plan(plan)
+
+class _Attempt(NamedTuple):
+    rows: Array
+    method: Method
+    number: int = 0  # how many solutions by this method came just before
+
+
+def integrate(plan: TrajectoryPlan, batch: Batch, start: Array, times: Array, rtol: float) -> Trajectories:
+    """The records of `plan` at `times`, from `start` at the first. Points that fail are recorded in the `batch`."""
+    start, times, programs = np.ascontiguousarray(start), np.ascontiguousarray(times), ode_plan(plan)
     if isinstance(programs, SwitchedPlan):
         return _integrate_switched(plan, Switching(programs), batch, start, times, rtol)
-    states = np.zeros((len(batch), plan.totals, len(times)))
-    error, steps = np.full(len(batch), np.inf), np.zeros(len(batch), int)
-    unseen = np.zeros(len(batch))
-    allowance = np.zeros(len(batch), "l")  # the steps within which the implicit method pays
-    budget = np.full(len(batch), limits.TIME_STEPS // PATIENCE**2, "l")
-    kernel = cache(lambda series: Ode(programs, None if series else tableau(), poll))
-    for rows in _with_the_same_jumps(plan, batch, times, rtol, unseen):
-        stops = cache(partial(_stops, plan, batch.values[rows[:1]], times))
-        queue = [(rows, SERIES if programs.series else WATCHFUL, 0)]
-        while queue:
-            rows, method, attempt = queue.pop()
-            tolerance = _tolerance(rtol, attempt, method)
-            whole = len(rows) == len(batch)
-            out = states if whole else states[rows]
-            most = allowance[rows] if method == IMPLICIT else budget[rows]
-            series = method == SERIES
-            outcome, figures = kernel(series).run(
-                batch.values[rows], start[rows], stops(series), times, tolerance, 1 + attempt, method, most, out
-            )
-            if not whole:
-                states[rows] = out
-            steps[rows] += outcome[:, 1]
-            done, stiff = outcome[:, 0] == Status.DONE, outcome[:, 0] == Status.STIFF
-            allowance[rows[stiff]] = np.minimum(figures[stiff, 1] / IMPLICIT_COST, limits.TIME_STEPS)
-            error[rows[done]] = figures[done, 1] + unseen[rows[done]] if attempt else np.inf
-            again = done & ~(error[rows] <= rtol)
-            spent = again & (tolerance == TIGHTEST[method] and attempt > 1)
-            unfinished = outcome[:, 0] == Status.TOO_LONG
-            back = (spent | unfinished) & (most < limits.TIME_STEPS) & (method == IMPLICIT)
-            longer = unfinished & (most < limits.TIME_STEPS) & (method != IMPLICIT)
-            if longer.any():
-                longer &= _has_hope(plan, batch.values[rows[:1]], times, figures[:, 0], most / limits.TIME_STEPS)
-                budget[rows[longer]] = np.minimum(PATIENCE * most[longer], limits.TIME_STEPS)
-            unfit = (spent | ~(done | stiff | unfinished)) & series
-            for i in np.flatnonzero(~(done | stiff | back | longer | unfit)):
-                batch.fail([rows[i]], failure(Status(outcome[i, 0]), figures[i, 0]))
-            batch.fail(
-                rows[spent & ~(back | unfit)], lambda row: out_of_reach(rtol, error[row], "errors grow too much")
-            )
-            # An unfinished run has spoilt the solution that the next was to be compared with, so those begin anew.
-            following = [(again & ~spent, method, attempt + 1), (stiff, IMPLICIT, 0), (back, EXPLICIT, 0)]
-            following += [(longer, method, 0), (unfit, WATCHFUL, 0)]
-            queue += [(rows[chosen], how, number) for chosen, how, number in following if chosen.any()]
-    return _records(programs, batch, states, times), error, steps
+    return _SmoothSolver(plan, programs, batch, start, times, rtol).solve()
+
+
+class _SmoothSolver:
+    """Solves the points of a model without switches together, in groups that are at the same attempt."""
+
+    def __init__(
+        self, plan: TrajectoryPlan, programs: SmoothPlan, batch: Batch, start: Array, times: Array, rtol: float
+    ) -> None:
+        self.plan, self.programs, self.batch = plan, programs, batch
+        self.start, self.times, self.rtol, size = start, times, rtol, len(batch)
+        self.states = np.zeros((size, programs.system.components, len(times)))  # the latest solutions
+        self.errors, self.bias, self.steps = np.full(size, np.inf), np.zeros(size), np.zeros(size, int)
+        self.budget = np.full(size, limits.TIME_STEPS // BUDGET_GROWTH**2, "l")  # of steps
+        self.implicit_budget = np.zeros(size, "l")  # the steps within which the implicit method pays
+        self._kernels: dict[bool, Integrator] = {}
+
+    def solve(self) -> Trajectories:
+        plan, batch, times = self.plan, self.batch, self.times
+        for rows in groups_with_equal_stops(plan, batch, times, self.rtol, self.bias):
+            stops = cache(partial(stop_times, plan, batch.values[rows[:1]], times))
+            pending = [_Attempt(rows, Method.SERIES if self.programs.series else Method.EXPLICIT_UNLESS_STIFF)]
+            while pending:
+                attempt = pending.pop()
+                most_steps = (self.implicit_budget if attempt.method == Method.IMPLICIT else self.budget)[attempt.rows]
+                outcomes = self._run(attempt, stops(attempt.method == Method.SERIES), most_steps)
+                pending += [x for x in self._next_attempts(attempt, outcomes, most_steps) if x.rows.size]
+        return Trajectories(self._records(), self.errors, self.steps)
+
+    def _kernel(self, series: bool) -> Integrator:
+        if series not in self._kernels:
+            tableau, plan = (None, self.programs.series) if series else (dormand_prince(), None)
+            self._kernels[series] = Integrator(self.programs.system, poll=poll, tableau=tableau, series=plan)
+        return self._kernels[series]
+
+    def _run(self, attempt: _Attempt, stops: Array, most_steps: Array) -> Array:
+        """Replace the solutions of the points of `attempt`, and return the kernel's outcomes."""
+        rows, method, number = attempt
+        whole = len(rows) == len(self.batch)
+        out = self.states if whole else self.states[rows]
+        outcomes = self._kernel(method == Method.SERIES).run(
+            self.batch.values[rows],
+            self.start[rows],
+            out,
+            stops=stops,
+            times=self.times,
+            method=method,
+            tolerance=_tolerance(self.rtol, number, method),
+            fewest=1 + number,
+            most_steps=most_steps,
+        )
+        if not whole:
+            self.states[rows] = out
+        self.steps[rows] += outcomes["steps"]
+        return outcomes
+
+    def _next_attempts(self, attempt: _Attempt, outcomes: Array, most_steps: Array) -> list[_Attempt]:
+        """Estimate the errors, fail the points for which nothing is left to try, and say what the others try next."""
+        (rows, method, number), rtol, errors, status = attempt, self.rtol, self.errors, outcomes["status"]
+        done, stiff, unfinished = status == Status.DONE, status == Status.STIFF, status == Status.TOO_LONG
+        errors[rows[done]] = outcomes["change"][done] + self.bias[rows[done]] if number else np.inf
+        inaccurate = done & ~(errors[rows] <= rtol)
+        exhausted = inaccurate & _is_last(rtol, number, method)
+
+        explicit_steps = outcomes["explicit_steps"][stiff]
+        self.implicit_budget[rows[stiff]] = np.minimum(explicit_steps / IMPLICIT_COST, limits.TIME_STEPS)
+        below_limit = most_steps < limits.TIME_STEPS
+        leave_implicit = (exhausted | unfinished) & below_limit & (method == Method.IMPLICIT)
+        leave_series = (exhausted | ~(done | stiff | unfinished)) & (method == Method.SERIES)
+        extend = unfinished & below_limit & (method != Method.IMPLICIT)
+        if extend.any():
+            extend &= self._could_finish(rows, outcomes["time"], most_steps / limits.TIME_STEPS)
+            self.budget[rows[extend]] = np.minimum(BUDGET_GROWTH * most_steps[extend], limits.TIME_STEPS)
+
+        start_over = stiff | leave_implicit | leave_series | extend
+        for i in np.flatnonzero(~(done | start_over)):
+            self.batch.fail([rows[i]], failure(Status(status[i]), outcomes["time"][i]))
+        self.batch.fail(rows[exhausted & ~start_over], lambda row: _too_sensitive(rtol, errors[row]))
+        # An unfinished run has overwritten part of the solution to compare with, so all but the first count from 0.
+        return [
+            _Attempt(rows[inaccurate & ~exhausted], method, number + 1),
+            _Attempt(rows[stiff], Method.IMPLICIT),
+            _Attempt(rows[leave_implicit], Method.EXPLICIT),
+            _Attempt(rows[extend], method),
+            _Attempt(rows[leave_series], Method.EXPLICIT_UNLESS_STIFF),
+        ]
+
+    def _could_finish(self, rows: Array, reached: Array, used: Array) -> Array:
+        """Whether points that took the share `used` of the limit on steps to get to the times `reached` may finish.
+
+        They are judged only up to the next jump, where the step size can change. Even before it, their steps are
+        allowed to grow by the factor 1/`used`.
+        """
+        times = self.times
+        jumps = jump_times(self.plan, self.batch.values[rows[:1]], times)
+        ends = np.append(jumps, times[-1])[np.searchsorted(jumps, reached)]
+        return reached - times[0] >= used**2 * (ends - times[0])
+
+    def _records(self) -> Array:
+        programs, states, times, values = self.programs, self.states, self.times, self.batch.values
+        if programs.selection is not None:
+            return states[:, programs.selection]
+        flat = states.transpose(0, 2, 1).reshape(-1, programs.system.components)
+        records = programs.observe(np.repeat(values, len(times), axis=0), np.tile(times, len(values))[:, None], flat)
+        return records.reshape(len(values), len(times), -1).transpose(0, 2, 1)
 
 
 def _integrate_switched(
     plan: TrajectoryPlan, switching: Switching, batch: Batch, start: Array, times: Array, rtol: float
-) -> tuple[Array, Array, Array]:
-    """As `integrate`, for a model with switches in the state."""
-    records = np.zeros((len(batch), plan.records, len(times)))
-    error, steps, unseen = np.full(len(batch), np.inf), np.zeros(len(batch), int), np.zeros(len(batch))
+) -> Trajectories:
+    """Solves the points one at a time. `switching` chooses the method anew after each event."""
+    records = np.zeros((len(batch), len(plan.recorded), len(times)))
+    errors, steps, bias = np.full(len(batch), np.inf), np.zeros(len(batch), int), np.zeros(len(batch))
 
     def solve(row: int, stops: Array) -> Array:
         earlier = None
-        for attempt in count():
-            tolerance = _tolerance(rtol, attempt, WATCHFUL)
-            result = switching.run(batch.values[row], start[row], stops, times, tolerance, 1 + attempt)
+        for number in count():
+            tolerance = _tolerance(rtol, number, Method.EXPLICIT)
+            result = switching.run(batch.values[row], start[row], stops, times, tolerance, 1 + number)
             steps[row] += result.steps
             if earlier is not None:
                 gaps, peaks = np.abs(result.states - earlier).max(axis=0), np.abs(result.states).max(axis=0)
-                error[row] = (gaps[gaps != 0] / peaks[gaps != 0]).max(initial=0) + unseen[row]
-            if error[row] <= rtol:
+                errors[row] = (gaps[gaps != 0] / peaks[gaps != 0]).max(initial=0) + bias[row]
+            if errors[row] <= rtol:
                 break
-            if tolerance == TIGHTEST[WATCHFUL] and attempt > 1:
-                raise out_of_reach(rtol, error[row], "errors grow too much")
+            if _is_last(rtol, number, Method.EXPLICIT):
+                raise _too_sensitive(rtol, errors[row])
             earlier = result.states
         return result.records.T
 
-    for rows in _with_the_same_jumps(plan, batch, times, rtol, unseen):
-        stops = _stops(plan, batch.values[rows[:1]], times, series=False)
+    for rows in groups_with_equal_stops(plan, batch, times, rtol, bias):
+        stops = stop_times(plan, batch.values[rows[:1]], times, interpolated=False)
         for row in rows.tolist():
             try:
                 with np.errstate(all="ignore"):  # a switching function may be infinite far from its threshold
                     records[row] = solve(row, stops)
             except SolverError as problem:
                 batch.fail([row], problem)
-    return records, error, steps
+    return Trajectories(records, errors, steps)
 
 
-def _tolerance(rtol: float, attempt: int, method: int) -> float:
-    return max(min(rtol, 1e-4) * FIRST * TIGHTER**attempt, TIGHTEST[method])
+def _tolerance(rtol: float, number: int, method: Method) -> float:
+    """The local tolerance of the attempt of this `number`."""
+    return max(min(rtol, LOOSEST_RTOL) * FIRST_TOLERANCE * TIGHTENING**number, TIGHTEST[method])
 
 
-def _with_the_same_jumps(
-    plan: TrajectoryPlan, batch: Batch, times: Array, rtol: float, unseen: Array
-) -> Iterator[Array]:
-    """Groups of living points that share their stops. Fills in `unseen`, and fails those for which it is too large."""
-    living, jumps = batch.living(), plan.form.time_jumps
-    columns = batch.equations.columns([*jumps.sources, *jumps.parts])
-    for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
-        unseen[rows] = _unseen(plan, batch.values[rows], times)
-        sharp = rows[unseen[rows] > rtol / 2]
-        batch.fail(sharp, lambda row: out_of_reach(rtol, 2 * unseen[row], "a rate becomes infinite too sharply"))
-        unseen[rows] += misplaced_share(plan.form, batch.values[rows[:1]], times)
-        batch.fail(rows[unseen[rows] > rtol / 2], lambda row: _too_brief(rtol, 2 * unseen[row]))
-        if (rows := batch.living(rows)).size:
-            yield rows
+def _is_last(rtol: float, number: int, method: Method) -> bool:
+    return number + 1 >= FEWEST_ATTEMPTS and _tolerance(rtol, number, method) == TIGHTEST[method]
 
 
-def _unseen(plan: TrajectoryPlan, values: Array, times: Array) -> Array | float:
-    """A few times the share of a pole's integral that lies within rounding of it, which all solutions miss alike."""
-    jumps = plan.form.time_jumps
-    if not jumps.steep or len(times) == 1:
-        return 0.0
-    known = plan.equations.known(values)
-    walls = np.append(times[0], jumps.locate(plan.equations.known(values[:1]), times[0], times[-1:])[0])
-    power = jumps.pole(known, walls)
-    return 4 * (power > 0) * (JUMP_MARGIN * np.abs(times).max() / (times[-1] - times[0])) ** (1 - power)
-
-
-def _has_hope(plan: TrajectoryPlan, values: Array, times: Array, reached: Array, used: Array) -> Array:
-    """Whether a point that has `used` a share of the limit may yet get to the next jump, where its pace can change.
-
-    The pace is allowed to grow by the inverse of that share.
-    """
-    jumps = plan.form.time_jumps.locate(plan.equations.known(values), times[0], times[-1:])[0]
-    ends = np.append(jumps, times[-1])[np.searchsorted(jumps, reached)]
-    return reached - times[0] >= used**2 * (ends - times[0])
-
-
-def _too_brief(rtol: float, reached: float) -> SolverError:
-    return SolverError(
-        f"could not reach rtol={rtol:g}: a rate acts so briefly that the rounding of t changes its effect by about "
-        f"{min(reached, 1):.1e} of itself. Let it act for longer at a lower rate, or count time from nearer to it."
-    )
-
-
-def _stops(plan: TrajectoryPlan, values: Array, times: Array, series: bool) -> Array:
-    """The output times, the jumps, and enough further stops that no pulse of a forced rate is stepped over.
-
-    A `series` gives the outputs within a step, so it stops only at the first and the last.
-    """
-    times = np.unique(times[[0, -1]]) if series else times
-    if not plan.equations.forced or len(times) == 1:
-        return times
-    known, jumps = plan.equations.known(values), plan.form.time_jumps
-    stops = np.union1d(times, jumps.locate(known, times[0], times[-1:], landmarks=True))
-    scale = jumps.scale(known, times[0], times[-1], jumps.locate(known, times[0], times[-1:])[0])[0]
-    marks = stops if len(stops) < 1000 else np.setdiff1d(stops, times)
-    near = (marks[:, None] + scale * np.array([-8, -2, 2, 8])).ravel() if scale < np.diff(stops).max() / 16 else times
-    return np.union1d(stops, near[(near > times[0]) & (near < times[-1])])
-
-
-def _records(plan: SmoothPlan, batch: Batch, states: Array, times: Array) -> Array:
-    if min(plan.plain) >= 0:
-        return states[:, plan.plain]
-    flat = states.transpose(0, 2, 1).reshape(-1, plan.totals)
-    records = plan.observe(np.repeat(batch.values, len(times), axis=0), np.tile(times, len(batch))[:, None], flat)
-    return records.reshape(len(batch), len(times), -1).transpose(0, 2, 1)
+def _too_sensitive(rtol: float, error: float) -> SolverError:
+    return out_of_reach(rtol, error, "errors grow too much")

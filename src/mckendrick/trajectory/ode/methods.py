@@ -1,8 +1,9 @@
-"""The methods for models without a clock, as cext/ode/ode.pxi numbers them, and the ways in which they fail."""
+"""The methods for models without a clock: their coefficients, their limits and their failures."""
 
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from ... import limits
 from ...arrays import Array
 from ...errors import SolverError
 from ...kernels.common import Status
+from ...kernels.ode import Method
 
-WATCHFUL, IMPLICIT, EXPLICIT, SERIES = range(4)  # the first and last give way to stiffness
-TIGHTEST = {WATCHFUL: 2e-15, IMPLICIT: 5e-14, EXPLICIT: 2e-15, SERIES: 2e-15}  # below these, rounding decides
-JUMP_MARGIN = 4e-15  # rates are evaluated this far from a stop, relative to its time
+# The least local tolerance of each method. Below it, the error estimate is rounding, which extrapolation magnifies.
+TIGHTEST = dict.fromkeys(Method, 2e-15) | {Method.IMPLICIT: 5e-14}
 _FAILURES = {
     Status.DIVERGED: "the solution blows up or changes too fast to follow near t = {:.6g}",
     Status.NOT_FINITE: "the solution blows up, or a rate is not finite, near t = {:.6g}",
@@ -24,11 +25,23 @@ _FAILURES = {
 }
 
 
+class ButcherTableau(NamedTuple):
+    """An explicit Runge-Kutta pair."""
+
+    a: Array  # [stage, earlier stage]
+    b: Array  # the weights of the solution
+    c: Array  # the nodes
+    e5: Array  # the weights of the error estimates of orders 5 and 3
+    e3: Array
+
+
 @cache
-def tableau() -> Array:
+def dormand_prince() -> ButcherTableau:
+    """The pair of order 8, with SciPy's coefficients."""
     from scipy.integrate import DOP853  # slow to import
 
-    return np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1], DOP853.C])
+    # The estimates have a last weight, for the rates at the end of the step, which is zero.
+    return ButcherTableau(np.ascontiguousarray(DOP853.A), DOP853.B, DOP853.C, DOP853.E5[:-1], DOP853.E3[:-1])
 
 
 def failure(status: Status, t: float) -> SolverError:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from ...lowering.program import Program, Section, rows
+from ...lowering.program import Program, Section
 from ...model.expression import T
 from ..plan import TrajectoryPlan
 from .held import has_switch
 from .regimes import SwitchedPlan
 from .series import series_plan
+from .system import OdeSystem
 
 
 class SmoothPlan:
@@ -17,13 +18,12 @@ class SmoothPlan:
 
     def __init__(self, plan: TrajectoryPlan) -> None:
         parameters, y = plan.form.parameters, plan.components
-        self.totals, self.pattern = len(y), rows(list(plan.jacobian), 2)
-        rates = [Section([T, *y], plan.changes), Section([], list(plan.jacobian.values()))]
-        self.core = Program([Section(parameters), *rates])
+        self.system = OdeSystem(parameters, y, plan.changes)
         self.series = series_plan(parameters, y, plan.changes)
         self.observe = Program([Section([*parameters, T, *y], plan.recorded)])
         position = {x: i for i, x in enumerate(y)}
-        self.plain = [position.get(x, -1) for x in plan.recorded]  # records that are just a component
+        # Where each record is just a component, these are their places, and `observe` need not run.
+        self.selection = [position[x] for x in plan.recorded] if position.keys() >= set(plan.recorded) else None
 
 
 @lru_cache(maxsize=64)

@@ -2,8 +2,8 @@
 
 Between events each switch is held on one side, or the solution slides along its threshold g = 0. Let f0 be the rates of
 change with g > 0 at every such threshold, and fj those with threshold j alone on its other side. Filippov's sliding
-motion is f0 + sum of wj*(fj - f0), with the weights wj for which every dg/dt is 0. A weight is the share of the time
-that the switch spends on its other side, so every record is averaged with the same weights.
+solution has the rates f0 + sum of wj*(fj - f0), with the weights wj for which every dg/dt is 0. A weight is the share
+of the time that the switch spends on its other side, so every record is averaged with the same weights.
 """
 
 from __future__ import annotations
@@ -15,14 +15,16 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...arrays import Array
-from ...lowering.program import Program, Section, eliminate, rows
+from ...kernels.ode import Sections
+from ...lowering.program import Program, Section, eliminate
 from ...model.equations import Link
 from ...model.expression import ONE, STATE, ZERO, Node, T, constant, gradients, node, postorder, substitute, total
 from ...model.formula import formula
 from ...model.piecewise import Piecewise
 from .held import Held
+from .system import OdeSystem, program_of
 
-MARGIN = 1e-14  # by which a guard must pass zero, relative to its terms, so that rounding is no event
+GUARD_MARGIN = 1e-14  # by which a guard must pass zero, relative to its terms, so that rounding is no event
 ADDITIVE = 1e-10  # effects of switches add up if they do so to this share of their size
 
 
@@ -37,13 +39,13 @@ class Threshold(NamedTuple):
         return [aligned == negative for aligned in self.aligned]
 
 
-class Survey(NamedTuple):
+class SwitchValues(NamedTuple):
     """The switching functions at one state, for each of several choices of sides: [choice, switch]."""
 
     tests: Array  # the comparisons as written
     values: Array
     sizes: Array  # of the terms in each value
-    speeds: Array  # the derivatives along the solution
+    derivatives: Array  # dg/dt along the solution
     normals: Array  # [choice, switch, component]: the derivatives by the components, and last by time
     changes: Array  # [choice, component]
 
@@ -68,28 +70,38 @@ class SwitchedPlan:
         self.settings = [*parameters, *(x.side for x in self.switches), self.drift]
         self.normals = _normals([x.function for x in self.switches], totals)
         self.sizes = [total((slope * x).call("abs") for x, slope in normal.items()) for normal in self.normals]
-        outputs = [x.test for x in self.switches] + [x.function for x in self.switches] + self.sizes
-        outputs += [self.speed(i, self.changes) for i in range(len(self.switches))]
-        outputs += [normal.get(x, ZERO) for normal in self.normals for x in (*totals, T)] + self.changes
-        self._survey = Program([Section([*self.settings, T, *totals], outputs)])
+        fields = {
+            "tests": [x.test for x in self.switches],
+            "values": [x.function for x in self.switches],
+            "sizes": self.sizes,
+            "derivatives": [self.derivative(i, self.changes) for i in range(len(self.switches))],
+            "normals": [normal.get(x, ZERO) for normal in self.normals for x in (*totals, T)],
+            "changes": self.changes,
+        }
+        outputs: list[Node] = []
+        self._columns: dict[str, slice] = {}  # of each field of `SwitchValues` among the outputs
+        for name, nodes in fields.items():
+            self._columns[name] = slice(len(outputs), len(outputs) + len(nodes))
+            outputs += nodes
+        self._program = Program([Section([*self.settings, T, *totals], outputs)])
         self._links = links
         self._regimes: dict[tuple[Threshold, ...], Regime] = {}
 
-    def speed(self, switch: int, changes: Sequence[Node]) -> Node:
+    def derivative(self, switch: int, changes: Sequence[Node]) -> Node:
         """The derivative of a switching function along a solution with these rates of change."""
         velocity = dict(zip(self.totals, changes, strict=True)) | {T: ONE}
         return total(slope * velocity[x] for x, slope in self.normals[switch].items())
 
-    def survey(self, values: Array, sides: Array, t: float, state: Array) -> Survey:
+    def evaluate(self, values: Array, sides: Array, t: float, state: Array) -> SwitchValues:
         """For one row of parameter `values` and each row of `sides`."""
         count, size = len(self.switches), len(state)
         inputs = np.empty((len(sides), len(self.settings) + 1 + size))
         inputs[:] = np.concatenate([values, sides[0], (0, t), state])
         inputs[:, len(values) : len(values) + count] = sides
-        result = self._survey(inputs)
-        tests, functions, sizes, speeds = (result[:, i * count : (i + 1) * count] for i in range(4))
-        normals = result[:, 4 * count : -size].reshape(len(sides), count, size + 1)
-        return Survey(tests != 0, functions, sizes, speeds, normals, result[:, -size:])
+        result = self._program(inputs)
+        found = {name: result[:, columns] for name, columns in self._columns.items()}
+        found["tests"], found["normals"] = found["tests"] != 0, found["normals"].reshape(len(sides), count, size + 1)
+        return SwitchValues(**found)
 
     def regime(self, sliding: tuple[Threshold, ...]) -> Regime:
         return self._regimes.get(sliding) or self._regimes.setdefault(sliding, Regime(self, sliding))
@@ -102,29 +114,32 @@ class SwitchedPlan:
 
 
 class Regime:
-    """The smooth system that slides along the thresholds `sliding`, for cext/ode/events.pxi.
+    """The smooth `system` that slides along the thresholds `sliding`, for cext/ode/events.pxi.
 
     It holds while no output of `guards` is negative. `coupling` is positive if the thresholds' effects do not add up:
-    the motion then depends on how their switching is interleaved, which the model does not say.
+    the solution then depends on how their switching is interleaved, which the model does not say.
     """
 
     def __init__(self, plan: SwitchedPlan, sliding: tuple[Threshold, ...]) -> None:
-        self._plan, self._sliding = plan, sliding
-        self.totals = size = len(plan.totals)
-        base = self._corner([])
-        corners = [self._corner([x]) for x in sliding]
+        self._plan, self._sliding, size = plan, sliding, len(plan.totals)
+        base = self._corner([])  # f0, and the records that go with it
+        corners = [self._corner([x]) for x in sliding]  # each fj
         effects = [[ZERO if x is y else x - y for x, y in zip(corner, base, strict=True)] for corner in corners]
-        speeds = [[plan.speed(x.switches[0], corner[:size]) for corner in (base, *corners)] for x in sliding]
-        pulls = {(i, j): x - row[0] for i, row in enumerate(speeds) for j, x in enumerate(row[1:]) if x is not row[0]}
-        pulls = {(i, i): ZERO for i in range(len(sliding))} | pulls
-        weights = eliminate(pulls, [-row[0] for row in speeds])
+
+        # The weights solve matrix @ w = -dg/dt under f0, where column j is what fj - f0 adds to each dg/dt.
+        at_base, *at_corners = ([plan.derivative(x.switches[0], f[:size]) for x in sliding] for f in (base, *corners))
+        matrix = {(i, i): ZERO for i in range(len(sliding))}
+        for i, before in enumerate(at_base):
+            matrix |= {(i, j): after[i] - before for j, after in enumerate(at_corners) if after[i] is not before}
+        weights = eliminate(matrix, [-x for x in at_base])
         # 1 - weight, found from the other side, since the subtraction would lose a side that is very much stronger.
-        rests = [-eliminate(pulls, [-row[j + 1] for row in speeds])[j] for j in range(len(sliding))]
+        complements = [-eliminate(matrix, [-x for x in column])[j] for j, column in enumerate(at_corners)]
+
         mean = []
         for i, x in enumerate(base):
             acting = [j for j, effect in enumerate(effects) if effect[i] is not ZERO]
             if len(acting) == 1:
-                mean.append(rests[acting[0]] * x + weights[acting[0]] * corners[acting[0]][i])
+                mean.append(complements[acting[0]] * x + weights[acting[0]] * corners[acting[0]][i])
             else:
                 mean.append(x + total(weights[j] * effects[j][i] for j in acting))
         changes, records = mean[:size], mean[size:]
@@ -133,19 +148,16 @@ class Regime:
             if len(moved := normal.keys() - {T}) == 1:
                 held = moved.pop()
                 changes[plan.totals.index(held)] = -normal.get(T, ZERO) / normal[held]
+
         coupling = self._coupling(base, effects) if len(sliding) > 1 else ZERO
         guards = [*self._switch_guards(), -coupling]
-        for j, row in enumerate(speeds):
-            shares = (weights[j], row[0]), (rests[j], row[j + 1])
-            guards += [pulls[j, j], *(share + _terms(speed) * MARGIN / pulls[j, j] for share, speed in shares)]
+        for j in range(len(sliding)):  # each threshold must attract, and each weight stay in [0, 1]
+            shares = (weights[j], at_base[j]), (complements[j], at_corners[j][j])
+            guards += [matrix[j, j], *(share + _terms(slope) * GUARD_MARGIN / matrix[j, j] for share, slope in shares)]
 
-        position = {x: i for i, x in enumerate(plan.totals)}
-        slopes = gradients(changes, plan.totals)
-        jacobian = {(i, position[x]): slope for i, row in enumerate(slopes) for x, slope in row.items()}
-        setup, state = Section(plan.settings), [T, *plan.totals]
-        self.pattern = rows(list(jacobian), 2)
-        self.core = Program([setup, Section(state, changes), Section([], list(jacobian.values()))])
-        self.guards = Program([setup, Section(state, guards)])
+        state = [T, *plan.totals]
+        self.system = OdeSystem(plan.settings, plan.totals, changes)
+        self.guards = program_of({Sections.SETUP: Section(plan.settings), Sections.VALUES: Section(state, guards)})
         self.observe = Program([Section([*plan.settings, *state], records)])
         self.coupling = Program([Section([*plan.settings, *state], [coupling])])
 
@@ -166,12 +178,13 @@ class Regime:
             if i in sliding:
                 guards += [plan.drift * size - switch.function, plan.drift * size + switch.function]
             else:
-                guards.append(switch.side.call("where", -switch.function, switch.function) + size * MARGIN)
+                guards.append(switch.side.call("where", -switch.function, switch.function) + size * GUARD_MARGIN)
         return guards
 
     def _coupling(self, base: list[Node], effects: list[list[Node]]) -> Node:
+        """By how much the effect of all thresholds together differs from the sum of their effects, beyond rounding."""
         excess = ZERO
-        for i, joint in enumerate(self._corner(self._sliding)[: self.totals + self._plan.observed]):
+        for i, joint in enumerate(self._corner(self._sliding)[: len(self._plan.totals) + self._plan.observed]):
             terms = [-joint, base[i], *(effect[i] for effect in effects)]
             excess = excess.call("max", total(terms).call("abs") - total(x.call("abs") for x in terms) * ADDITIVE)
         return excess

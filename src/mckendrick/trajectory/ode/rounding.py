@@ -10,13 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
+from ...kernels.ode import JUMP_MARGIN
 from ...lowering.form import Form
 from ...model.expression import TIME, T, evaluate, gradients, leaves, postorder
 from ...model.operations import OPERATIONS
-from .methods import JUMP_MARGIN
 
 MERGED = 3 * JUMP_MARGIN  # jumps closer than this, relative to their time, share a stop
-PROBES = np.array([0.137, 0.459, 0.823])  # where the size of a rate between two jumps is sampled; uneven, for seasons
+# Where the size of a rate between two jumps is sampled; unevenly, so that not all samples fall on zeros of a season.
+SAMPLE_PLACES = np.array([0.137, 0.459, 0.823])
 
 
 def misplaced_share(form: Form, values: Array, times: Array) -> float:
@@ -26,11 +27,14 @@ def misplaced_share(form: Form, values: Array, times: Array) -> float:
         return 0.0
     known = equations.known(values)
     stops = jumps.locate(known, times[0], times[-1:])[0]
-    reach = MERGED * np.abs(stops)
-    inner = (stops - times[0] > reach) & (times[-1] - stops > reach)
-    stops, reach = stops[inner], reach[inner]
+    radius = MERGED * np.abs(stops)
+    inner = (stops - times[0] > radius) & (times[-1] - stops > radius)
+    stops, radius = stops[inner], radius[inner]
     if not stops.size:
         return 0.0
+
+    # How far before and after its stop each jump may really lie: by a Newton step on its switching function, or at an
+    # output time with which it shares the stop.
     rates = [link.rate for link in equations.links if link.rate.depends & TIME]
     timed = (x for x in postorder(rates) if x.depends == TIME and x.op in OPERATIONS)
     functions = [switch(*x.args) for x in timed if (switch := OPERATIONS[x.op].switch)]
@@ -39,21 +43,22 @@ def misplaced_share(form: Form, values: Array, times: Array) -> float:
     following = np.searchsorted(times, stops)
     offsets = np.array([times[following] - stops, times[following - 1] - stops])
     offsets = np.vstack([offsets, *(x + 0 * stops for x in evaluate(newton_steps, known | {T: stops}))])
-    offsets = np.where(np.abs(offsets) <= reach, offsets, 0)
+    offsets = np.where(np.abs(offsets) <= radius, offsets, 0)
     early, late = offsets.min(axis=0, initial=0), offsets.max(axis=0, initial=0)
     if not (late - early).any():
         return 0.0
 
-    # Only the course in time matters, so all that does not shape it is 1.
+    # Compare the integral of each rate over those intervals with its whole integral. Only its dependence on time
+    # matters, so the totals, and the parameters that have no part in that dependence, are set to 1.
     shaping = set(leaves([*jumps.sources, *jumps.parts], "parameter"))
     known = {x: known[x] if x in shaping else np.ones(1) for x in [*known, *form.totals]}
-    walls = np.concatenate([times[:1], stops, times[-1:]])
-    beside = stops + np.array([-reach, early, early / 2, 0 * reach, late / 2, late, reach])
-    between = walls[:-1] + np.diff(walls) * PROBES[:, None]
+    edges = np.concatenate([times[:1], stops, times[-1:]])
+    beside = stops + np.array([-radius, early, early / 2, 0 * radius, late / 2, late, radius])
+    between = edges[:-1] + np.diff(edges) * SAMPLE_PLACES[:, None]
     shares = [0.0]
     for root in dict.fromkeys([*jumps.parts, *rates]):
         near, far = (np.abs(evaluate([root], known | {T: at})[0]) + 0 * at for at in (beside, between))
         misplaced = np.nan_to_num(near, posinf=0).max(axis=0) @ (late - early)
         if misplaced > 0:
-            shares.append(misplaced / (misplaced + np.nan_to_num(far).max(axis=0) @ np.diff(walls)))
+            shares.append(misplaced / (misplaced + np.nan_to_num(far).max(axis=0) @ np.diff(edges)))
     return max(shares)
