@@ -1,7 +1,7 @@
-"""Steady profiles along age, their responses at any frequency, and the integrals of both."""
+"""Steady profiles along age, their responses at any frequency, and the integrals of both. See age.pxd."""
 
 cimport cython
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite, pow
 from libc.string cimport memcpy, memset
 
 from mckendrick.kernels.common cimport (
@@ -12,5 +12,24 @@ from mckendrick.kernels.common cimport (
 
 import numpy as np
 
+cdef Rule a_rule
+cdef Place a_place
+cdef Entry an_entry
+cdef Partition a_partition
+cdef Banded a_banded
+cdef Direction a_direction
+cdef Outcome an_outcome
+RULE = np.asarray(<Rule[:1]> &a_rule).dtype
+PLACE = np.asarray(<Place[:1]> &a_place).dtype
+ENTRY = np.asarray(<Entry[:1]> &an_entry).dtype
+PARTITION = np.asarray(<Partition[:1]> &a_partition).dtype
+BANDED = np.asarray(<Banded[:1]> &a_banded).dtype
+DIRECTION = np.asarray(<Direction[:1]> &a_direction).dtype
+OUTCOME = np.asarray(<Outcome[:1]> &an_outcome).dtype
+PANEL_NODES = NODES
+CACHE_LENGTH = sizeof(WidthCache) // sizeof(double)
+
 include "panel.pxi"
+include "tally.pxi"
+include "widths.pxi"
 include "walk.pxi"

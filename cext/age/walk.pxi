@@ -1,388 +1,302 @@
-# The age walk: adaptive panels from a first age to a last, split at the jumps. Each lane chooses its own panels,
+# The age walk: adaptive panels from a first age to a last, which end at every break. Each lane chooses its own panels,
 # so a point's result does not depend on its neighbours.
 #
-# A guide is what an earlier walk of the same point has learnt: the middle of each of its first panels, and the width
-# that would have suited there at the tolerance 1. It only proposes widths; every panel still passes the same test.
-
-from libc.math cimport ceil, log2, pow
+# Most walks take one pass. Two things call for more:
+#
+# A stall. Errors count against the largest values so far. In the foot of a rate such as 1 + tanh(a - 30) those are
+# rounding noise, and at the start of a chain of n stages the last one fills like a^n, which no first panel resolves.
+# The panels then shrink without end. A coarse pass finds the sizes over the whole range, and a last one counts errors
+# against those too.
+#
+# A pole. An age at which a rate is infinite can be approached only to rounding. The walk is repeated with thin panels
+# that are 64 times wider, and the change in the integrals estimates their error.
 
 cdef int MOST_PANELS = 200_000
-cdef int PATIENCE = 200  # very narrow panels, beyond those that the jumps explain, before noise is suspected
-# Relative to its age, a panel this narrow is accepted as it is: in a walk, in its blunt twin, and in a sketch.
-cdef double NARROWEST = 1e-13, BLUNT = 64e-13, SKETCHY = 2e-3
-cdef double INSET = 0.01  # the share of such a panel that its end node keeps from a jump, which may be a pole
-cdef double OPENING = 8  # the first panel on an unbounded clock
-cdef double FELT = 1e-6  # a response is felt up to the last panel in which it still gained this share
-# On an unbounded clock, integrands may fade while people remain, and revive later. The walk then looks ahead to this
-# multiple of the last age that counted, and at least to the second age. That takes a few panels of growing width.
-cdef double LOOK_AHEAD = 64, LEAST_HORIZON = 1e3
-cdef double NEGLIGIBLE = 1e-6  # times the tolerance: what the rest of an unbounded clock may add to an integral
-cdef double GONE = 1e-3  # times the tolerance: the share of its peak below which a profile has died out
-cdef double GONE_BEFORE_JUMP = 1e-60  # the same share where a weight of any size may yet switch on
-# After a sketch, errors count against at least these shares of the sketched peak or total. Noise needs higher floors.
-cdef double NOISY_STATE = 1e-7, NOISY_INTEGRAL = 1e-4, CLEAN_INTEGRAL = 1e-8
-cdef double NUDGE = 4e-15  # keeps the end nodes on their own side of a jump
+cdef int PATIENCE = 200, PATIENCE_PER_BREAK = 8  # very narrow panels before a pass counts as stalled
 
-cdef enum:  # the columns of the outcome, which steady/system.py explains
-    STATUS, BLUR, PANELS, ATTEMPTS, NEGATIVE, REACH, OUTCOMES
+# Relative to its age, a panel this narrow is thin, and is accepted with any finite error: in an ordinary pass, in the
+# one that measures the effect of a pole, and in a coarse one.
+cdef double NARROWEST = 1e-13, NARROWEST_AT_POLES = 64e-13, NARROWEST_COARSE = 2e-3
+cdef double NARROWEST_AT_ZERO = 1e-60  # a thin width at age 0, where doubles can resolve a singularity much further
+cdef double COARSE_AT_ZERO = 100  # the same in a coarse pass, in tiny widths
+cdef double POLE_TOLERANCE = 1e-6  # a walk with a wider tolerance is an iterate, whose poles are not worth two passes
+cdef double WORST_POLE_ERROR = 1e-3  # stands for any larger one, and for NaN
+
+cdef double FIRST_PANELS = 5  # the first panel on a bounded clock is the range over this
+cdef double OPENING = 8  # its width on an unbounded one
+cdef double TINY_SHARE = 1e-6  # of that width: a tiny one
+cdef double LEAST_CACHED = 1e-4  # of that width: the narrowest first panel that a cache may propose
+cdef double MEMORY_SHARE = 1e-6  # of its integral so far: a panel that adds more of a response extends the memory
+
+# The end of an unbounded clock. An integrand is negligible once it would add less than NEGLIGIBLE times the tolerance
+# by staying as it is for as long again. It may revive while people remain, so the walk goes on until the profiles are
+# gone, or to LOOK_AHEAD times the last significant age and at least to LEAST_HORIZON. That takes a few growing panels.
+cdef double NEGLIGIBLE = 1e-6, LOOK_AHEAD = 64, LEAST_HORIZON = 1e3
+cdef double GONE = 1e-3  # times the tolerance: the share of its peak below which a profile is gone
+cdef double GONE_BEFORE_BREAK = 1e-60  # that share where a weight of any size may yet switch on
+cdef double OLDEST = 1e60, LARGEST = 1e200  # an age or a profile beyond these shows that an integral diverges
 
 cdef enum:
-    GUIDED = 16  # panels in a guide
-
-GUIDE_LENGTH = 2 * GUIDED
+    RUNNING = -1  # in place of a Status
 
 
 @cython.final
 cdef class Walk(Workspace):
-    """Integrates the profiles of one clock.
+    """Integrates the profiles of the clock that `tables` describes. `poll` is called now and then, and may raise.
 
-    `active` marks the compartments that respond, and `wanted` the integrals whose response is needed.
-    `parts` is 0 for the state alone, 1 for real responses at frequency 0, and 2 for complex ones. If `needed` marks
-    some compartments, the others are left out of the state too, and so are the integrals that are not wanted.
+    `parts` is 0 for the state alone, 1 for real responses at the frequency 0, and 2 for complex ones. `active` marks the
+    compartments that respond, and `wanted` the integrands whose response is needed. `strict` holds the responses to
+    the tolerance too, and not only the state. If `needed` marks some compartments, the walk is lean: it leaves the
+    others out of the state, and the integrals that are not wanted at 0.
     """
-    cdef Panel panel
-    cdef const int[:, ::1] fields, groups, partitions
-    cdef const double[::1] edges
-    cdef int slots, rates
-    cdef vec *totals  # [slot, profile, part]
-    cdef vec *extremes  # the lowest value of each rate, then the highest
-    cdef vec *floors  # what the panel's `peak` and `gathered` start from
-    cdef vec *unsure  # shaped as those: how much changed in panels that were too narrow to refuse
-    cdef vec *blunted  # the totals of a blunt walk
-    cdef const double[:, ::1] values, breaks
-    cdef double tolerance, unit  # the second is the width that suits the first, as a share of that in a guide
-    cdef double[:, :] guides  # [point, (middle, width) of each panel], in and out
-    cdef double proposed[LANES][2 * GUIDED]
-    cdef double ends[LANES]  # where each lane stopped
-    cdef double counted[LANES]  # the last age at which its integrands were not negligible
-    cdef double sketched[LANES]  # where its sketch did, if it needed one
-    cdef double[:, :, ::1] record  # [point, panel, the two edges and then x at the nodes]
-    cdef int[:, ::1] outcome
 
-    def __init__(self, plan, active, wanted, int parts, bint strict, poll, needed=None):
-        self.panel = Panel(plan, active, wanted, len(plan.directions) if parts else 0, max(parts, 1), strict, needed)
-        self.fields, self.groups, self.partitions, self.edges = plan.fields, plan.groups, plan.partitions, plan.edges
-        self.slots, self.rates, self.poll = plan.slots, len(plan.links), poll
-        self.totals = self.vectors(<Py_ssize_t> self.slots * (1 + self.panel.directions) * 2 + 2 * self.rates)
-        self.extremes = self.totals + <Py_ssize_t> self.slots * (1 + self.panel.directions) * 2
-        self.blunted = self.vectors(self.extremes - self.totals)
-        self.floors = self.vectors(2 * (self.panel.end - self.panel.peak))
-        self.unsure = self.floors + (self.panel.end - self.panel.peak)
+    def __init__(self, tables, poll, active, wanted, needed=None, int parts=0, bint strict=False):
+        self.shape.compartments, self.shape.integrands = len(active), len(wanted)
+        self.shape.profiles, self.shape.parts = 1 + (len(tables.directions) if parts else 0), max(parts, 1)
+        self.panel = Panel(tables, self.shape, active, wanted, needed, strict)
+        self.tally = Tally(tables, self.shape, wanted, needed is not None)
+        self.stepper, self.poll = <Stepper *> self.allocate(1, sizeof(Stepper)), poll
 
-    def run(self, values, breaks, const double complex[::1] shifts, double tolerance, double[:, ::1] integrals,
-            double[:, :, ::1] responses, record, guides=None):
-        """Walk each row of `values` from ``breaks[:, 0]`` through the other breaks, whose last may be infinite.
+    def run(self, values, breaks, double tolerance, *, shifts=None, caches=None, double[:, ::1] integrals=None,
+            double[:, :, ::1] responses=None, double[:, ::1] last=None, panel_ends=None, panel_densities=None):
+        """Walk each point from its first break to its last, which may be infinite. Returns an Outcome for each.
 
-        Fills `integrals` [point, slot], `responses` [point, slot, column and part] and `record`, if it has room.
-        Follows the `guides` and renews them. Returns the outcome and the state at the last age.
+        In:
+            values [point, input of SETUP]; breaks [point, break], or one row for all; shifts [point], if complex.
+        In and out, optional:
+            caches [point, CACHE_LENGTH] propose widths, and are renewed. Every panel still passes the same test.
+        Out, each optional:
+            integrals [point, integral] and responses [point, integral, drive and part], for this clock's integrals;
+            last [point, compartment], the state at the last age;
+            panel_ends [point, panel] and panel_densities [point, panel, compartment, node], as far as there is room.
         """
         cdef Py_ssize_t first = 0, points = len(values)
-        cdef int count, lane, i, d, p, column, profiles = 1 + self.panel.directions, parts = self.panel.parts
-        cdef const vec *total
-        outcome, final = np.zeros((points, OUTCOMES), np.intc), np.empty((points, self.panel.n))
-        cdef double[:, ::1] last = final
-        self.values, self.breaks, self.tolerance, self.record, self.outcome = values, breaks, tolerance, record, outcome
-        self.guides, self.unit = guides, pow(tolerance, 3.0 / 32)
-        cdef int offset = self.groups[0, 0]
+        cdef int k
+        outcomes = np.zeros(points, OUTCOME)
+        self.values, self.breaks, self.shifts, self.caches, self.outcomes = values, breaks, shifts, caches, outcomes
+        self.panel_ends, self.panel_densities = panel_ends, panel_densities
+        self.tolerance, self.cache_unit = tolerance, pow(tolerance, CONTROL_EXPONENT)
+        if (shifts is None) != (self.shape.parts == 1) or (panel_ends is None) != (panel_densities is None) or (
+                integrals is not None and responses is None and self.shape.profiles > 1):
+            raise ValueError("the arguments do not suit this walk")
+        if caches is not None and points and (
+                self.caches.shape[1] != CACHE_LENGTH or self.caches.strides[1] != sizeof(double)):
+            raise ValueError("each cache must be CACHE_LENGTH adjacent doubles")
         cdef unsigned mode = flush_subnormals()
         try:
             with nogil:
                 while first < points:
-                    count = min(LANES, points - first)
-                    for lane in range(LANES if parts == 2 else 0):
-                        lanes(self.panel.shift)[lane] = shifts[first + min(lane, count - 1)].real
-                        lanes(self.panel.shift + 1)[lane] = shifts[first + min(lane, count - 1)].imag
-                    self._solve(first, count)
-                    for lane in range(count):
-                        for i in range(self.panel.n):
-                            last[first + lane, i] = lanes(self.panel.start + i)[lane]
-                        for i in range(self.slots):
-                            integrals[first + lane, offset + i] = lanes(self.totals + 2 * i * profiles)[lane]
-                            for d in range(profiles - 1):
-                                total, column = self.totals + 2 * (i * profiles + 1 + d), self.panel.direction[d, 0]
-                                for p in range(parts):
-                                    responses[first + lane, offset + i, column * parts + p] = lanes(total + p)[lane]
+                    self._fill_lanes(first)
+                    self._solve()
+                    for k in range(self.count):
+                        if integrals is not None:
+                            self.tally.write_integrals(k, integrals, responses, first + k)
+                        if last is not None:
+                            self.tally.write_state(k, last, first + k)
                     first += LANES
         finally:
             restore_mode(mode)
-        return outcome, final
+        return outcomes
 
-    cdef void _place(self, Py_ssize_t first, int count, vec age, vec width, vec early, vec late) noexcept nogil:
-        """Set the ages, bands and fields of the next panel. `early` and `late` mark the end nodes that are inset."""
-        cdef vec *inputs = self.panel.inputs
-        cdef vec middle = age + 0.5 * width
-        cdef int i, lane, band
-        for i in range(NODES):
-            inputs[i] = age + width * (0.5 + 0.5 * self.panel.rule[0, i])
-        inputs[0] = vmin(age + vmax(NUDGE * (age + width), early * INSET * width), middle)
-        inputs[NODES - 1] = vmax(age + width - vmax(NUDGE * (age + width), late * INSET * width), middle)
-        for i in range(self.partitions.shape[0]):
-            for lane in range(LANES):
-                lanes(self.panel.bands + i)[lane] = band_of(
-                    &self.edges[self.partitions[i, 0]], self.partitions[i, 1], lanes(&middle)[lane])
-        for i in range(self.fields.shape[0]):
-            inputs += NODES
-            for lane in range(LANES):
-                band = <int> lanes(self.panel.bands + self.fields[i, 1])[lane]
-                lanes(inputs)[lane] = self.values[first + min(lane, count - 1), self.fields[i, 0] + band]
-            fill(inputs, inputs[0], NODES)
+    cdef void _fill_lanes(self, Py_ssize_t first) noexcept nogil:
+        """Give the lanes the points from `first` on. Spare lanes repeat the last point, and do not run."""
+        cdef Lane *lane
+        cdef int k
+        self.first, self.count = first, min(LANES, self.values.shape[0] - first)
+        for k in range(LANES):
+            lane = self.lane + k
+            lane.point, lane.coarse_end = first + min(k, self.count - 1), 0
+            lane.breaks = lane.point if self.breaks.shape[0] > 1 else 0
+            if self.shape.parts == 2:
+                self.panel.set_shift(k, self.shifts[lane.point])
+            if self.caches is None:
+                memset(&lane.cache, 0, sizeof(WidthCache))
+            else:
+                memcpy(&lane.cache, &self.caches[lane.point, 0], sizeof(WidthCache))
 
-    cdef void _accept(self, vec good) noexcept nogil:
-        """Move the lanes marked in `good` to the end of the panel."""
-        cdef int profile, i, j, p, band, low, high, n = self.panel.n, k = self.panel.integrals
-        cdef int profiles = 1 + self.panel.directions, entries = self.panel.entries.shape[0]
-        cdef vec inside, zero = splat(0), lowest, highest
-        cdef vec *at
-        cdef const vec *rate
-        for profile in range(profiles):
-            if not self.panel.alive[profile]:
-                continue
-            for i in range(n * (self.panel.parts if profile else 1)):
-                at = self.panel.start + 2 * profile * n + i
-                at[0] = vwhere(good, self.panel.end[2 * profile * n + i], at[0])
-                j = profile * n if profile else i
-                self.panel.peak[j] = vmax(self.panel.peak[j], vwhere(good, vabs(at[0]), zero))
-            for i in range(k):
-                if (profile or self.panel.lean) and not self.panel.wanted[i]:
-                    continue
-                at = self.panel.gathered + profile * k + i
-                at[0] = at[0] + vwhere(good, self.panel.sizes[profile * k + i], zero)
-                low, high = 0, 0
-                if self.groups[i, 1] >= 0:
-                    at = self.panel.bands + self.groups[i, 1]
-                    low = high = <int> lanes(at)[0]
-                    for j in range(LANES):
-                        low, high = min(low, <int> lanes(at)[j]), max(high, <int> lanes(at)[j])
-                for band in range(low, high + 1):
-                    inside = good * vequal(self.panel.bands[self.groups[i, 1]], splat(band)) if high > low else good
-                    at = self.totals + 2 * ((self.groups[i, 0] - self.groups[0, 0] + band) * profiles + profile)
-                    for p in range(self.panel.parts if profile else 1):
-                        at[p] = at[p] + vwhere(inside, self.panel.sums[(2 * profile + p) * k + i], zero)
-        for i in range(self.rates):
-            rate = self.panel.rates[entries + i]
-            lowest, highest = self.extremes[i], self.extremes[self.rates + i]
-            for j in range(0, NODES, 2):
-                lowest, highest = vmin(lowest, rate[j + (j >= NODES // 2)]), vmax(highest, rate[j])
-            self.extremes[i] = vwhere(good, lowest, self.extremes[i])
-            self.extremes[self.rates + i] = vwhere(good, highest, self.extremes[self.rates + i])
-
-    cdef void _doubt(self, vec forced) noexcept nogil:
-        """Note what changes over the panel in the lanes `forced`, before it is accepted."""
-        cdef int profile, i, j, n = self.panel.n, k = self.panel.integrals, profiles = 1 + self.panel.directions
-        cdef vec *unsure
-        for profile in range(profiles):
-            for i in range(n * (self.panel.parts if profile else 1) if self.panel.alive[profile] else 0):
-                unsure, j = self.unsure + (profile * n if profile else i), 2 * profile * n + i
-                unsure[0] = unsure[0] + vwhere(forced, vabs(self.panel.end[j] - self.panel.start[j]), splat(0))
-            for i in range(k if self.panel.alive[profile] else 0):
-                unsure = self.unsure + profiles * n + profile * k + i
-                unsure[0] = unsure[0] + vwhere(forced, self.panel.sizes[profile * k + i], splat(0))
-
-    cdef int _solve(self, Py_ssize_t first, int count) except -1 nogil:
-        """Errors count against what has been gathered so far. In the foot of a rate such as 1 + tanh(a - 30) that is
-        rounding noise, and a lane crawls. So it does at the start of a chain of n stages, whose last fills like a^n.
-        It then sketches the whole range, and counts errors against that too.
-        """
-        cdef int i, lane, peaks = self.panel.gathered - self.panel.peak, both = self.panel.end - self.panel.peak
-        cdef vec crawled = splat(0), noisy = splat(0), doubted = splat(0), size
-        for lane in range(count):
-            for i in range(2 * GUIDED):
-                self.proposed[lane][i] = 0 if self.guides is None else self.guides[first + lane, i]
-            self.sketched[lane] = 0
-        clear(self.floors, both)
-        self._walk(first, count, NARROWEST, PATIENCE + 8 * self.breaks.shape[1])
-        for lane in range(count):
-            if self.outcome[first + lane, STATUS] == TOO_LONG:
-                lanes(&crawled)[lane], lanes(&noisy)[lane] = 1, self.ends[lane] > 0
-                memset(self.proposed[lane], 0, 2 * GUIDED * sizeof(double))
-        if vany(crawled):
-            self._walk(first, count, SKETCHY, MOST_PANELS)
-            for lane in range(count):
-                self.sketched[lane] = self.ends[lane] if lanes(&crawled)[lane] else 0
-            for i in range(both):
-                size = self.panel.peak[i] * vwhere(
-                    noisy, splat(NOISY_STATE / STATE_FLOOR if i < self.panel.n else 1.0 if i < peaks else NOISY_INTEGRAL),
-                    splat(1.0 if i < peaks else CLEAN_INTEGRAL))
-                self.floors[i] = vwhere(crawled * vless(size, splat(1e190)), size, splat(0))
-            self._walk(first, count, NARROWEST, MOST_PANELS)
-        for i in range(both if self.slots and self.tolerance <= 1e-6 else 0):
-            doubted = vmax(doubted, vless(1e-12 * self.panel.peak[i], self.unsure[i]))
-        for lane in range(count):
-            lanes(&doubted)[lane] *= self.outcome[first + lane, STATUS] == DONE
-        if vany(doubted):
-            self._measure_blur(first, count, doubted)
+    cdef int _solve(self) except -1 nogil:
+        """All the passes that the points in the lanes need."""
+        cdef vec stalled = splat(0), noisy = splat(0), doubted
+        cdef int k
+        self.tally.clear_floors()
+        self._pass(NARROWEST, PATIENCE + PATIENCE_PER_BREAK * self.breaks.shape[1])
+        for k in range(self.count):
+            if self.outcomes[self.first + k].status == TOO_LONG:
+                lanes(&stalled)[k], lanes(&noisy)[k] = 1, self.lane[k].stopped > 0
+                memset(&self.lane[k].cache, 0, sizeof(WidthCache))
+        if vany(stalled):
+            self._pass(NARROWEST_COARSE, MOST_PANELS)
+            for k in range(self.count):
+                self.lane[k].coarse_end = self.lane[k].stopped if lanes(&stalled)[k] else 0
+            self.tally.raise_floors(stalled, noisy)
+            self._pass(NARROWEST, MOST_PANELS)
+        if self.tolerance <= POLE_TOLERANCE:
+            doubted = self.tally.has_unresolved()
+            for k in range(self.count):
+                lanes(&doubted)[k] *= self.outcomes[self.first + k].status == DONE
+            if vany(doubted):
+                self._measure_poles(doubted)
         return 0
 
-    cdef int _measure_blur(self, Py_ssize_t first, int count, vec doubted) except -1 nogil:
-        """An age at which a rate is infinite can be approached only to rounding. See what stopping earlier changes."""
-        cdef int i, j, at, band, lane, k = self.panel.integrals, profiles = 1 + self.panel.directions
-        cdef vec blur = splat(0), size
-        cdef const vec *floors = self.floors + (self.panel.gathered - self.panel.peak)
-        self._walk(first, count, BLUNT, MOST_PANELS)
-        memcpy(self.blunted, self.totals, (self.extremes - self.totals) * sizeof(vec))
-        self._walk(first, count, NARROWEST, MOST_PANELS)
-        for i in range(k):
-            for band in range(self.partitions[self.groups[i, 1], 1] if self.groups[i, 1] >= 0 else 1):
-                for j in range(2 * profiles):
-                    at = 2 * (self.groups[i, 0] - self.groups[0, 0] + band) * profiles + j
-                    size = self.panel.gathered[j // 2 * k + i] - floors[j // 2 * k + i] + TINY
-                    blur = vmax(blur, vabs(self.totals[at] - self.blunted[at]) / vabs(size))
-        blur = doubted * if_less(blur, splat(1e-3), 1e12 * blur, splat(1e9))
-        for lane in range(count):
-            self.outcome[first + lane, BLUR] = <int> lanes(&blur)[lane]
+    cdef int _measure_poles(self, vec doubted) except -1 nogil:
+        cdef vec error
+        cdef int k
+        self._pass(NARROWEST_AT_POLES, MOST_PANELS)
+        self.tally.save_sums()
+        self._pass(NARROWEST, MOST_PANELS)
+        error = self.tally.change_since_saved()
+        error = doubted * if_less(error, splat(WORST_POLE_ERROR), error, splat(WORST_POLE_ERROR))
+        for k in range(self.count):
+            self.outcomes[self.first + k].pole_error = lanes(&error)[k]
         return 0
 
-    cdef inline double _proposal(self, int lane, double age, double least) noexcept nogil:
-        """The width that the guide proposes for a panel that starts at `age`, but no less than `least`; or 0."""
-        cdef int i
-        for i in range(GUIDED):
-            if self.proposed[lane][2 * i] > age:
-                return max(self.proposed[lane][2 * i + 1] * self.unit, least)
-        return 0
-
-    cdef int _walk(self, Py_ssize_t first, int count, double narrowest, int patience) except -1 nogil:
-        """Panels narrower than `narrowest` times their age pass whatever their error."""
-        cdef int i, lane, status, attempts = 0, running = count, last = self.breaks.shape[1] - 1
-        cdef int piece[LANES]
-        cdef vec age = splat(0), target = splat(0), trial = splat(0), going = splat(0), fresh = splat(0)
-        cdef vec width, error, good, forced, reached, change, largest, after_jump = splat(INFINITY), narrow = splat(0)
-        cdef vec felt = splat(0), least = splat(0), guided = splat(self.guides is not None), thin, smallest
-        cdef Py_ssize_t row, point
-        cdef double a, proposal
-        self.panel.runner.load_rows(WALK_SETUP, row_of(self.values, first), self.values.shape[1], count, LANES)
-        self.panel.runner.run(WALK_SETUP, 1)
-        self.panel.restart()
-        for i in range(self.panel.end - self.panel.peak):
-            self.panel.peak[i], self.unsure[i] = self.floors[i], splat(0)
-        clear(self.totals, self.extremes - self.totals + 2 * self.rates)
-        for lane in range(LANES):
-            row = first + min(lane, count - 1) if self.breaks.shape[0] > 1 else 0
-            piece[lane], self.counted[lane] = 1, 0
-            a = self.breaks[row, 0]
-            while piece[lane] < last and self.breaks[row, piece[lane]] <= a:
-                piece[lane] += 1
-            lanes(&age)[lane], lanes(&target)[lane] = a, self.breaks[row, piece[lane]]
-            lanes(&trial)[lane] = (self.breaks[row, last] - a) / 5 if isfinite(self.breaks[row, last]) else OPENING
-            lanes(&least)[lane], lanes(&going)[lane] = 1e-6 * lanes(&trial)[lane], lane < count
-            if lane < count:
-                self.outcome[first + lane, PANELS] = 0
-                lanes(&trial)[lane] = self._proposal(lane, a, 1e-4 * lanes(&trial)[lane]) or lanes(&trial)[lane]
-        smallest = 100 * least + TINY if narrowest == SKETCHY else splat(1e-60 * narrowest / NARROWEST)  # at age 0
+    cdef int _pass(self, double narrowest, int patience) except -1 nogil:
+        """Walk the whole range once. A lane stalls after `patience` very narrow panels."""
+        cdef Stepper *s = self.stepper
+        cdef const Solved *panel
+        cdef vec error, forced, largest
+        cdef int k, status, attempts = 0, running = self.count
+        self.tally.restart()
+        self.panel.begin(self.values, self.first, self.count, self.tally.current())
+        self._start(narrowest)
         while running:
             attempts += 1
-            self.spend(2000.0 * self.panel.n * (2 + self.panel.directions) + 20.0 * self.panel.matrix_size)
-            width = target - age
-            reached = vless(width, 1.1 * trial + TINY)
-            width = going * vwhere(reached, width, vmin(trial, 0.5 * width))
-            thin = vless(width, narrowest * age + smallest)
-            self._place(first, count, age, width, thin * vmax(fresh, vequal(age, splat(0))), thin * reached)
-            self.panel.attempt(0.5 * width)
-            error = self.panel.verdict[0] * (1 / self.tolerance)
-            good = going * vless(error, splat(1))
-            forced = (going - good) * thin * vless(error, splat(INFINITY))
+            self.spend(self.panel.cost())
+            fit_width(s)
+            self.panel.place(self.values, self.first, self.count, s.age, s.width,
+                             s.thin * vmax(s.after_break, vequal(s.age, splat(0))), s.thin * s.at_break)
+            panel = self.panel.solve(self.tally.current(), 0.5 * s.width)
+            error = panel.estimates.error * (1 / self.tolerance)
+            s.accepted = s.running * vless(error, splat(1))
+            forced = (s.running - s.accepted) * s.thin * vless(error, splat(INFINITY))
             if vany(forced):
-                self._doubt(forced)
-                good = good + forced
-            if vany(good):
-                self._accept(good)
-                felt = vwhere(good * vless(splat(FELT), self.panel.verdict[2]), age + width, felt)
-            change = root(vwhere(vless(error, splat(1e30)), error + 1e-30, splat(1e30)))
-            change = vmin(vmax(0.85 * vsqrt(vsqrt(change)) / change, splat(0.15)), splat(4))  # error^(-3/32)
-            # Fast compartments settle in a layer after each jump: start there as the last jump taught.
-            after_jump = vwhere(good * fresh * (1 - reached), width * vmin(change, splat(1.5)), after_jump)
-            after_jump = vwhere(good * fresh * reached, 1.2 * after_jump, after_jump)
-            fresh = vwhere(good, reached, fresh)
-            trial = vwhere(good * reached, vmin(vmax(trial, width * change), after_jump), width * change)
-            trial = vmax(trial, 0.5 * (narrowest * age + smallest))
-            guided = guided * vmax(good, splat(attempts == 1))  # a guide that misleads past the start is dropped
-            narrow = narrow + vmax(vless(width, 1e-4 * age), 0.125 * vless(width, least))  # a singular start needs many
-            largest = splat(0)
-            for i in range((1 + self.panel.directions) * self.panel.n):
-                largest = vmax(largest, self.panel.peak[i])
-            for lane in range(count):
-                if not lanes(&going)[lane]:
+                self.tally.note_unresolved(panel, forced)
+                s.accepted = s.accepted + forced
+            if vany(s.accepted):
+                self.tally.accept(panel, s.accepted)
+                s.memory = vwhere(
+                    s.accepted * vless(splat(MEMORY_SHARE), panel.estimates.response_share), s.age + s.width, s.memory)
+            control_width(s, error, attempts == 1)
+            largest = self.tally.largest()
+            for k in range(self.count):
+                if not lanes(&s.running)[k]:
                     continue
-                point, status = first + lane, -1
-                row, a = point if self.breaks.shape[0] > 1 else 0, lanes(&age)[lane]
-                if lanes(&good)[lane]:
-                    a = lanes(&target)[lane] if lanes(&reached)[lane] else a + lanes(&width)[lane]
-                    self._note(point, lane, lanes(&age)[lane], a, lanes(&change)[lane])
-                    lanes(&age)[lane] = a
-                    while piece[lane] < last and self.breaks[row, piece[lane]] <= a:
-                        piece[lane] += 1
-                    lanes(&target)[lane] = self.breaks[row, piece[lane]]
-                    proposal = self._proposal(lane, a, 0.5 * narrowest * a) if lanes(&guided)[lane] else 0
-                    if proposal > (0 if lanes(&reached)[lane] else lanes(&trial)[lane]):
-                        lanes(&trial)[lane] = proposal
-                    if not lanes(self.panel.verdict + 1)[lane] * a <= NEGLIGIBLE * self.tolerance:
-                        self.counted[lane] = a
-                    if a >= self.breaks[row, last]:
-                        status = DONE
-                    elif a > 1e60 or lanes(&largest)[lane] > 1e200:
-                        status = DIVERGED
-                    elif not isfinite(self.breaks[row, last]) and self._died_out(
-                            lane, a, lanes(&reached)[lane] != 0 or isfinite(lanes(&target)[lane])):
-                        status = DONE
-                elif lanes(&thin)[lane]:
-                    status = NOT_FINITE
-                elif patience < MOST_PANELS and a == 0 and lanes(&width)[lane] < lanes(&least)[lane]:
-                    status = TOO_LONG  # like a^n, which looks the same on any first panel
-                if status < 0 and lanes(self.panel.shift)[lane] < 0 and lanes(&narrow)[lane] > PATIENCE + 8 * last:
-                    status = NOT_FINITE  # this far left, a response is rounding noise that has grown with age
-                elif status < 0 and (attempts > MOST_PANELS or lanes(&narrow)[lane] > patience):
-                    status = TOO_LONG
-                if status > DONE and not isfinite(lanes(&target)[lane]) and self._has_faded(lane, a):
-                    status = DONE  # only the look ahead has failed
-                if status >= 0:
-                    self._close(point, lane, status, attempts, lanes(&felt)[lane])
-                    lanes(&going)[lane], self.ends[lane] = 0, a
+                if lanes(&s.accepted)[k]:
+                    self._advance(k, panel)
+                status = self._status(k, lanes(&largest)[k], attempts, patience)
+                if status != RUNNING:
+                    self._finish(k, status, attempts)
                     running -= 1
         return 0
 
-    cdef void _close(self, Py_ssize_t point, int lane, int status, int attempts, double felt) noexcept nogil:
+    cdef void _start(self, double narrowest) noexcept nogil:
+        """Put every lane at its first break, with a first trial width."""
+        cdef Stepper *s = self.stepper
+        cdef Lane *lane
+        cdef double age, end, width
+        cdef int k
+        memset(s, 0, sizeof(Stepper))
+        s.narrowest, s.layer, s.use_cache = narrowest, splat(INFINITY), splat(self.caches is not None)
+        for k in range(LANES):
+            lane = self.lane + k
+            lane.next_break, lane.significant = 1, 0
+            age, end = self.breaks[lane.breaks, 0], self.breaks[lane.breaks, self.breaks.shape[1] - 1]
+            self._move_to(k, age)
+            width = (end - age) / FIRST_PANELS if isfinite(end) else OPENING
+            lanes(&s.tiny)[k], lanes(&s.running)[k] = TINY_SHARE * width, k < self.count
+            if k < self.count:
+                self.outcomes[lane.point].panels = 0
+                width = cached_width(&lane.cache, age, self.cache_unit, LEAST_CACHED * width) or width
+            lanes(&s.trial)[k] = width
+        if narrowest == NARROWEST_COARSE:
+            s.smallest = COARSE_AT_ZERO * s.tiny + TINY
+        else:
+            s.smallest = splat(NARROWEST_AT_ZERO * narrowest / NARROWEST)
+
+    cdef inline void _move_to(self, int k, double age) noexcept nogil:
+        """Set the age of lane `k`, and the break that it heads for."""
+        cdef Lane *lane = self.lane + k
+        while lane.next_break < self.breaks.shape[1] - 1 and self.breaks[lane.breaks, lane.next_break] <= age:
+            lane.next_break += 1
+        lanes(&self.stepper.age)[k], lanes(&self.stepper.target)[k] = age, self.breaks[lane.breaks, lane.next_break]
+
+    cdef inline void _advance(self, int k, const Solved *panel) noexcept nogil:
+        """Move lane `k` to the end of its accepted panel, and record that."""
+        cdef Stepper *s = self.stepper
+        cdef Lane *lane = self.lane + k
+        cdef WidthCache *renewed
+        cdef bint at_break = lanes(&s.at_break)[k] != 0
+        cdef double start = lanes(&s.age)[k], proposal
+        cdef double end = lanes(&s.target)[k] if at_break else start + lanes(&s.width)[k]
+        cdef int i, j, index = self.outcomes[lane.point].panels
+        self.outcomes[lane.point].panels = index + 1
+        if self.caches is not None and index < CACHED_PANELS:
+            renewed = <WidthCache *> &self.caches[lane.point, 0]
+            renewed.middle[index] = (start + end) / 2
+            renewed.width[index] = (end - start) * lanes(&s.change)[k] / self.cache_unit
+        if self.panel_ends is not None and index < self.panel_ends.shape[1]:
+            self.panel_ends[lane.point, index] = end
+            for i in range(self.shape.compartments):
+                for j in range(NODES):
+                    self.panel_densities[lane.point, index, i, j] = lanes(panel.densities + i * NODES + j)[k]
+        self._move_to(k, end)
+        if lanes(&s.use_cache)[k]:  # within a smooth piece, the cache may only widen the next panel
+            proposal = cached_width(&lane.cache, end, self.cache_unit, 0.5 * s.narrowest * end)
+            if proposal > (0 if at_break else lanes(&s.trial)[k]):
+                lanes(&s.trial)[k] = proposal
+        if not lanes(&panel.estimates.last_share)[k] * end <= NEGLIGIBLE * self.tolerance:
+            lane.significant = end
+
+    cdef inline int _status(self, int k, double largest, int attempts, int patience) noexcept nogil:
+        """How lane `k` ends after its latest panel, or RUNNING. `largest` is the highest peak of its profiles."""
+        cdef Stepper *s = self.stepper
+        cdef int status = RUNNING, last = self.breaks.shape[1] - 1
+        cdef double age = lanes(&s.age)[k], end = self.breaks[self.lane[k].breaks, last], narrow = lanes(&s.narrow)[k]
+        cdef bint break_ahead = isfinite(lanes(&s.target)[k])
+        if lanes(&s.accepted)[k]:
+            if age >= end:
+                return DONE
+            if age > OLDEST or largest > LARGEST:
+                status = DIVERGED
+            elif not isfinite(end) and self._has_died_out(k, age, break_ahead or lanes(&s.at_break)[k] != 0):
+                return DONE
+        elif lanes(&s.thin)[k]:
+            status = NOT_FINITE
+        elif patience < MOST_PANELS and age == 0 and lanes(&s.width)[k] < lanes(&s.tiny)[k]:
+            status = TOO_LONG  # like a^n, which looks the same on any first panel
+        if status == RUNNING:
+            if narrow > PATIENCE + PATIENCE_PER_BREAK * last and (
+                    self.shape.parts == 2 and self.shifts[self.lane[k].point].real < 0):
+                status = NOT_FINITE  # at such a shift, rounding noise in a response grows with age and swamps it
+            elif attempts > MOST_PANELS or narrow > patience:
+                status = TOO_LONG
+        if status != RUNNING and not break_ahead and self._has_faded(k, age):
+            return DONE  # only the look ahead has failed
+        return status
+
+    cdef void _finish(self, int k, int status, int attempts) noexcept nogil:
+        cdef Lane *lane = self.lane + k
+        cdef Outcome *outcome = &self.outcomes[lane.point]
         cdef int i
-        self.outcome[point, STATUS], self.outcome[point, ATTEMPTS], self.outcome[point, NEGATIVE] = status, attempts, -1
-        self.outcome[point, REACH] = <int> ceil(16 * log2(max(felt, 1e-30)))
-        for i in range(self.rates - 1, -1, -1):
-            if lanes(self.extremes + i)[lane] < -1e-13 * lanes(self.extremes + self.rates + i)[lane]:
-                self.outcome[point, NEGATIVE] = i
-        if self.guides is not None:
-            for i in range(self.outcome[point, PANELS] if status == DONE else 0, GUIDED):
-                self.guides[point, 2 * i] = 0
+        lanes(&self.stepper.running)[k], lane.stopped = 0, lanes(&self.stepper.age)[k]
+        outcome.status, outcome.attempts = status, attempts
+        outcome.negative_flow, outcome.memory = self.tally.negative_flow(k), lanes(&self.stepper.memory)[k]
+        if self.caches is not None:
+            for i in range(outcome.panels if status == DONE else 0, CACHED_PANELS):
+                (<WidthCache *> &self.caches[lane.point, 0]).middle[i] = 0
 
-    cdef bint _has_faded(self, int lane, double age) noexcept nogil:
+    cdef bint _has_faded(self, int k, double age) noexcept nogil:
         """Whether all integrands are negligible at `age`. Close to age 0 that proves nothing: a^n may underflow."""
-        return self.counted[lane] < age and (self.counted[lane] > 0 or age >= OPENING)
+        return self.lane[k].significant < age and (self.lane[k].significant > 0 or age >= OPENING)
 
-    cdef bint _is_gone(self, int lane, double share) noexcept nogil:
-        """Whether every profile has fallen to this share of its peak."""
-        cdef int profile, i, part, n = self.panel.n
-        cdef double peak
-        for profile in range(1 + self.panel.directions):
-            for i in range(n):
-                peak = lanes(self.panel.peak + (profile * n if profile else i))[lane]
-                for part in range(self.panel.parts if profile else 1):
-                    if fabs(lanes(self.panel.start + (2 * profile + part) * n + i)[lane]) > share * peak:
-                        return False
-        return True
-
-    cdef bint _died_out(self, int lane, double age, bint may_jump) noexcept nogil:
+    cdef bint _has_died_out(self, int k, double age, bint may_jump) noexcept nogil:
         """Whether the rest of an unbounded clock adds nothing to any integral."""
-        if not self._has_faded(lane, age) or age < 0.5 * self.sketched[lane]:
+        # Against raised floors, integrands look negligible before they have risen.
+        if not self._has_faded(k, age) or age < 0.5 * self.lane[k].coarse_end:
             return False
         if may_jump:
-            return self._is_gone(lane, GONE_BEFORE_JUMP)
-        if lanes(self.panel.shift + 1)[lane] != 0:  # a response that oscillates allows no wide panels to look ahead
-            return True
-        return age > max(LOOK_AHEAD * self.counted[lane], LEAST_HORIZON) or self._is_gone(lane, GONE * self.tolerance)
-
-    cdef void _note(self, Py_ssize_t point, int lane, double start, double end, double change) noexcept nogil:
-        cdef int j, index = self.outcome[point, PANELS]
-        self.outcome[point, PANELS] += 1
-        if index < GUIDED and self.guides is not None:
-            self.guides[point, 2 * index] = (start + end) / 2
-            self.guides[point, 2 * index + 1] = (end - start) * change / self.unit
-        if index < self.record.shape[1]:
-            self.record[point, index, 0], self.record[point, index, 1] = start, end
-            for j in range(self.panel.n * NODES):
-                self.record[point, index, 2 + j] = lanes(self.panel.x + j)[lane]
+            return self.tally.is_gone(k, GONE_BEFORE_BREAK)
+        if self.shape.parts == 2 and self.shifts[self.lane[k].point].imag != 0:
+            return True  # a response that oscillates allows no wide panels with which to look ahead
+        return (age > max(LOOK_AHEAD * self.lane[k].significant, LEAST_HORIZON)
+                or self.tally.is_gone(k, GONE * self.tolerance))

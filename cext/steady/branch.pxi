@@ -1,26 +1,35 @@
-# The bookkeeping of the endemic branch, point by point. steady/endemic.py explains the method and runs the loop.
+# The endemic branch of a gentle model, point by point. steady/endemic.py runs the loop, and evaluates the equations.
 #
-# z = (unknowns, gain), and a slope is that of log |z| in the logarithm of the load.
-
-from libc.math cimport copysign, exp, expm1, log, log1p, round
-from libc.string cimport memmove
-
-cdef enum:
-    STARTING, FOLLOWING, FINISHED, LOST
+# The branch z(s) is followed in the parameter s = log(factor * number infected), which rises along it also where the
+# factor turns back. The predictor lets each part of z saturate as it does in the SIR model, which allows steps of
+# several e-folds. The corrector is Newton's method, bordered by the equation for s, and is run only to a few percent:
+# the points serve to bracket the factor 1, and the states there are polished afterwards.
+#
+# Nothing here bounds the error of a step. steady/steep.py does, at many times the cost, for the models that need it.
 
 cdef enum:
     MOST_GUESSES = 8
-    MOST_CORRECTIONS = 7
-    MOST_STRIDES = 80
-    PIECES = 8  # of a stride, in the search for the gain 1
+    MOST_CORRECTIONS = 7  # of one point; a step that needs more was too long
+    MOST_STEPS = 80
+    PIECES = 8  # of a step, in which its interpolant is searched for the factor 1
 
-cdef double STRIDE = 1.4
-cdef double LONG_STRIDE = 2  # on one this long, z is closer to linear in the load than its logarithm is in the load's
-cdef double LEVEL_STRIDE = 4  # the longest, once the number infected levels off
+# Steps in s.
+cdef double USUAL_STEP = 1.4  # a fourfold rise, over which a gentle branch turns at most once
+cdef double LONG_STEP = 2  # over a longer one, z is closer to linear in exp(s) than log z is in s
+cdef double LEVEL_STEP = 4  # the longest, once the number infected levels off
+cdef double SHORTEST_STEP = 0.01, STEP_DIVISOR = 3  # a rejected step is divided by the second, down to the first
+cdef double RETREAT = 9, MOST_RETREAT = 40  # how far a rejected first point moves back, each time and in all
+# The departure of the slopes from their leading order grows like exp(s) while it is small.
+cdef double LINEAR = 0.01  # a first point must depart by less, so that no crossing lies before it unseen
+cdef double NEXT_DEPARTURE = 0.25  # while the branch is still linear, one step goes to where it departs by this much
+cdef double LEAST_DEPARTURE = 1e-10  # stands for one that is lost in rounding
+
+cdef double CORRECTED = 0.04  # the relative change at which the corrector stops
+cdef double LEVEL_CORRECTED = 0.3  # the same far above the factor 1, where only the order of magnitude matters
+cdef double MOST_CORRECTION = 2, MOST_PREDICTION = 40  # in a logarithm, against overflow after a wild step
 cdef double ENDLESS = 70  # the logarithm of a number infected that shows growth without bound
-cdef double CORRECTED = 0.04
-cdef double LEVEL_CORRECTED = 0.3  # enough far above the gain 1, where only the order of magnitude matters
-cdef double NEAR_MISS = 0.03  # a turn of the gain this close to 1 is polished from both sides
+cdef double NEAR_MISS = 0.03  # a turn of the factor this close to 1 may hide two crossings, so both sides are polished
+cdef double BESIDE_TURN = 0.25  # how far from it those guesses lie, as a share of the step
 
 
 cdef inline double _clip(double x, double size) noexcept nogil:
@@ -28,176 +37,193 @@ cdef inline double _clip(double x, double size) noexcept nogil:
 
 
 @cython.final
-cdef class Branches:
-    """Starts at `first`, on branches that leave the disease-free states `origin`. `trial` holds what to correct next.
+cdef class Branches(Workspace):
+    """The branches that leave the disease-free states `origin`, from the guesses `first` at the parameters `s`.
 
-    `rivals` marks the unknowns that can sustain themselves. If one stays at zero, this branch misses one of its own.
-    A branch ends above `last_gain` and `last_load`, once the gain makes up the share `saturated` of the load's growth.
+    A first point at which a `self_sustaining` unknown is zero is rejected, since it hides a branch of another strain.
+    A branch ends above `last_factor` and `last_s`, once the factor makes up the share `saturated` of the growth of s.
     """
-    cdef readonly object trial
-    cdef const Py_ssize_t[::1] unknowns
-    cdef const double[:, ::1] origin, rivals
-    cdef double[:, ::1] z, slope, ahead, rise  # the last point, and the next one with its slope
-    cdef double[::1] load, stride
-    cdef double[:, :, ::1] guesses
-    cdef int[:, ::1] counts  # the stage, corrections, strides and guesses so far
-    cdef const double[::1] last_load
-    cdef double last_gain, saturated
-    cdef int size
 
-    def __init__(self, origin, first, rivals, load, unknowns, double last_gain, double saturated, last_load):
-        self.rivals, self.last_gain, self.saturated, self.last_load = rivals, last_gain, saturated, last_load
-        self.origin, self.z, self.load, self.unknowns, self.size = origin, first, load, unknowns, origin.shape[1] - 1
-        self.ahead = self.trial = first.copy()
-        self.slope, self.rise, self.stride = 1.0 * (origin == 0), np.zeros(origin.shape), np.zeros(len(origin))
-        self.guesses = np.empty((len(origin), MOST_GUESSES, self.size))
-        self.counts = np.zeros((len(origin), 4), np.intc)
+    def __init__(self, origin, first, self_sustaining, const double[:] s, unknowns, double last_factor,
+                 double saturated, const double[:] last_s):
+        cdef Py_ssize_t p, points = len(origin)
+        self.origin, self.self_sustaining, self.unknowns = origin, self_sustaining, unknowns
+        self.factor, self.last_factor, self.saturated = origin.shape[1] - 1, last_factor, saturated
+        self.z, self.slope = first.copy(), 1.0 * (origin == 0)
+        self.trial, self.trial_slope = first.copy(), np.zeros(origin.shape)
+        self.guesses = np.empty((points, MOST_GUESSES, self.factor))
+        self.tracks = <Track *> self.allocate(points, sizeof(Track))
+        for p in range(points):
+            self.tracks[p].phase, self.tracks[p].s, self.tracks[p].last_s = STARTING, s[p], last_s[p]
 
-    def results(self):
-        """Which point each guess at a state with the gain 1 belongs to, the guesses, and who reached the end."""
-        counts = np.asarray(self.counts)
-        filled = np.arange(MOST_GUESSES) < counts[:, 3:]
-        return filled.nonzero()[0], np.asarray(self.guesses)[filled], counts[:, 0] == FINISHED
+    def prediction(self, const Py_ssize_t[::1] active):
+        """The trial points of the branches `active`."""
+        cdef Py_ssize_t k, i
+        result = Prediction(np.empty((active.shape[0], self.factor)), np.empty(active.shape[0]))
+        cdef double[:, ::1] v = result.v
+        cdef double[::1] factor = result.factor
+        for k in range(active.shape[0]):
+            factor[k] = self.trial[active[k], self.factor]
+            for i in range(self.factor):
+                v[k, i] = self.trial[active[k], i]
+        return result
 
-    def bordering(self, const Py_ssize_t[::1] active, const double[:, ::1] values, const double[:, :, ::1] jacobian,
-                  const double[:, ::1] by_gain):
-        """The column of the added unknown, log(gain); the equation of the load; and its two right-hand sides."""
+    def border(self, const Py_ssize_t[::1] active, const double[:] infected, const double[:, :] gradient,
+               const double[:, ::1] by_factor):
+        """The unknown log(factor) and the equation for s, given the number `infected` and its `gradient` by v."""
         cdef Py_ssize_t k, i, n = self.unknowns.shape[0], points = active.shape[0]
-        arrays = np.empty((points, by_gain.shape[1])), np.empty((points, n + 1)), np.empty((points, 2))
-        cdef double[:, ::1] column = arrays[0], border = arrays[1], right = arrays[2]
-        cdef double gain, infected
+        result = Border(np.empty((points, by_factor.shape[1])), np.empty((points, n + 1)), np.empty(points))
+        cdef double[:, ::1] column = result.column, row = result.row
+        cdef double[::1] missing = result.missing
+        cdef const Track *track
+        cdef double factor
         with nogil:
             for k in range(points):
-                gain, infected = self.ahead[active[k], self.size], values[k, self.size]
-                for i in range(by_gain.shape[1]):
-                    column[k, i] = by_gain[k, i] * gain
+                track, factor = self.tracks + active[k], self.trial[active[k], self.factor]
+                for i in range(by_factor.shape[1]):
+                    column[k, i] = by_factor[k, i] * factor
                 for i in range(n):
-                    border[k, i] = jacobian[k, self.size, self.unknowns[i]] / infected
-                border[k, n] = right[k, 1] = 1
-                right[k, 0] = self.load[active[k]] + self.stride[active[k]] - log(gain * infected)
-        return arrays
+                    row[k, i] = gradient[k, self.unknowns[i]] / infected[k]
+                row[k, n] = 1
+                missing[k] = track.s + track.step - log(factor * infected[k])
+        return result
 
-    def update(self, const Py_ssize_t[::1] active, const double[:, ::1] v, const double[:, :, ::1] step,
-               const double[::1] change):
-        """Take in the corrected unknowns `v`, with Newton's `step` and the tangent. Returns the points that go on."""
+    def update(self, const Py_ssize_t[::1] active, const double[:, ::1] v, const double[:, :] step,
+               const double[:, :] tangent, const double[::1] change):
+        """Take in one correction, which has moved the unknowns to `v` by the relative `change`.
+
+        `step` and `tangent` solve the bordered system, so they end with log(factor). Returns the branches that go on.
+        """
         cdef Py_ssize_t k, i, j, p, left = 0, n = self.unknowns.shape[0]
         result = np.empty(active.shape[0], np.intp)
         cdef Py_ssize_t[::1] going = result
-        cdef double moved, total, allowed
+        cdef double moved, slopes, allowed
         with nogil:
             for k in range(active.shape[0]):
-                p, total = active[k], step[k, n, 1]
+                p, slopes = active[k], tangent[k, n]
                 for i in range(n):
                     j = self.unknowns[i]
-                    self.ahead[p, j], self.rise[p, j] = v[k, j], step[k, i, 1] / v[k, j] if v[k, j] != 0 else 0
-                    total += self.rise[p, j]
-                self.ahead[p, self.size] *= exp(_clip(step[k, n, 0], 2))
-                self.rise[p, self.size] = step[k, n, 1]
-                moved = change[k] if not change[k] < fabs(step[k, n, 0]) else fabs(step[k, n, 0])
-                self.counts[p, 1] += 1
+                    self.trial[p, j], self.trial_slope[p, j] = v[k, j], tangent[k, i] / v[k, j] if v[k, j] != 0 else 0
+                    slopes += self.trial_slope[p, j]
+                self.trial[p, self.factor] *= exp(_clip(step[k, n], MOST_CORRECTION))
+                self.trial_slope[p, self.factor] = tangent[k, n]
+                moved = change[k] if not change[k] < fabs(step[k, n]) else fabs(step[k, n])  # the larger, or NaN
+                self.tracks[p].corrections += 1
                 allowed = LEVEL_CORRECTED if self._levels_off(p) else CORRECTED
-                if not moved >= allowed or self.counts[p, 1] == MOST_CORRECTIONS:
-                    self._conclude(p, moved < allowed and isfinite(total))
-                if self.counts[p, 0] < FINISHED:
+                if not moved >= allowed or self.tracks[p].corrections == MOST_CORRECTIONS:
+                    self._conclude(p, moved < allowed and isfinite(slopes))
+                if self.tracks[p].phase < FINISHED:
                     going[left], left = p, left + 1
         return result[:left]
 
+    def results(self):
+        """The guesses at states with the factor 1."""
+        cdef Py_ssize_t p, points = self.origin.shape[0]
+        counts, finished = np.empty(points, np.intc), np.empty(points, np.uint8)
+        cdef int[::1] count = counts
+        cdef unsigned char[::1] done = finished
+        for p in range(points):
+            count[p], done[p] = self.tracks[p].guesses, self.tracks[p].phase == FINISHED
+        filled = np.arange(MOST_GUESSES) < counts[:, None]
+        return Guesses(filled.nonzero()[0], np.asarray(self.guesses)[filled], finished.view(bool))
+
     cdef inline double _order(self, Py_ssize_t p, int i, double slope) noexcept nogil:
-        """The power of the load with which a part of z leaves the disease-free state."""
+        """The power of exp(s) with which a part of z leaves the disease-free state."""
         return max(round(slope), 1.0) if self.origin[p, i] == 0 else 0
 
     cdef inline bint _levels_off(self, Py_ssize_t p) noexcept nogil:
-        """Whether, at the last point, the gain is high and makes up most of the load's growth."""
-        return self.counts[p, 0] == FOLLOWING and (
-            self.z[p, self.size] > self.last_gain and self.slope[p, self.size] > self.saturated)
+        """Whether, at the last point, the factor is high and makes up most of the growth of s."""
+        return self.tracks[p].phase == FOLLOWING and (
+            self.z[p, self.factor] > self.last_factor and self.slope[p, self.factor] > self.saturated)
 
-    cdef void _conclude(self, Py_ssize_t p, bint found) noexcept nogil:
-        """Accept or reject a stride, and predict the next."""
+    cdef void _conclude(self, Py_ssize_t p, bint converged) noexcept nogil:
+        """Accept or reject a step, and predict the next."""
+        cdef Track *track = self.tracks + p
         cdef int i
-        cdef double order, departure = 1e-10  # from the leading order; it grows with the load while that is small
-        for i in range(self.size + 1):
-            order = self._order(p, i, self.rise[p, i]) if self.ahead[p, i] != 0 else self.rivals[p, i]
-            departure = max(departure, fabs(self.rise[p, i] - order))
-        # The gain stayed above 1 if the number infected after the stride is below the load before it.
-        cdef bint clear = self._levels_off(p) and log(self.ahead[p, self.size]) > self.stride[p]
-        found = found and (clear or self.stride[p] <= STRIDE or not self._levels_off(p))
-        if found and (self.counts[p, 0] == FOLLOWING or departure < 0.01):
-            if self.counts[p, 0] != FOLLOWING:
+        cdef double order, departure = LEAST_DEPARTURE
+        for i in range(self.factor + 1):
+            order = self._order(p, i, self.trial_slope[p, i]) if self.trial[p, i] != 0 else self.self_sustaining[p, i]
+            departure = max(departure, fabs(self.trial_slope[p, i] - order))
+        # While the number infected rises, the factor stays above exp(s before the step) / (infected after it).
+        cdef bint stayed_above = self._levels_off(p) and log(self.trial[p, self.factor]) > track.step
+        converged = converged and (stayed_above or track.step <= USUAL_STEP or not self._levels_off(p))
+        if converged and (track.phase == FOLLOWING or departure < LINEAR):
+            if track.phase != FOLLOWING:
                 self._near_threshold(p, departure)
-            elif not clear:
+            elif not stayed_above:
                 self._crossings(p)
-            self.z[p, :], self.slope[p, :] = self.ahead[p, :], self.rise[p, :]
-            self.load[p] += self.stride[p]
-            self.stride[p], self.counts[p, 0] = max(STRIDE, log(0.25 / departure)), FOLLOWING
+            self.z[p, :], self.slope[p, :] = self.trial[p, :], self.trial_slope[p, :]
+            track.s += track.step
+            track.step, track.phase = max(USUAL_STEP, log(NEXT_DEPARTURE / departure)), FOLLOWING
             if self._levels_off(p):
-                self.stride[p] = max(STRIDE, min(self.last_load[p] - self.load[p] + CORRECTED, LEVEL_STRIDE))
-            if (self._levels_off(p) and self.load[p] > self.last_load[p]) or (
-                    self.load[p] - log(self.origin[p, self.size]) > ENDLESS):
-                self.counts[p, 0] = FINISHED
+                track.step = max(USUAL_STEP, min(track.last_s - track.s + CORRECTED, LEVEL_STEP))
+            if (self._levels_off(p) and track.s > track.last_s) or track.s - log(self.origin[p, self.factor]) > ENDLESS:
+                track.phase = FINISHED
                 return
         else:
-            self.stride[p] = self.stride[p] / 3 if self.counts[p, 0] == FOLLOWING else self.stride[p] - 9
-        self.counts[p, 1], self.counts[p, 2] = 0, self.counts[p, 2] + 1
-        if fabs(self.stride[p]) < 0.01 or self.stride[p] < -40 or self.counts[p, 2] == MOST_STRIDES:
-            self.counts[p, 0] = LOST
+            track.step = track.step / STEP_DIVISOR if track.phase == FOLLOWING else track.step - RETREAT
+        track.corrections, track.steps = 0, track.steps + 1
+        if fabs(track.step) < SHORTEST_STEP or track.step < -MOST_RETREAT or track.steps == MOST_STEPS:
+            track.phase = LOST
         self._predict(p)
 
     cdef void _predict(self, Py_ssize_t p) noexcept nogil:
-        """Let each part of z saturate like load/(1 + load), or its inverse, as it does in the SIR model."""
+        """Beyond its leading order, let each part of z vary like 1 + c*exp(s) or its inverse, with c from the slope."""
         cdef int i
-        cdef double h = self.stride[p], growth = expm1(h), linear, bend
-        for i in range(self.size + 1):
+        cdef double h = self.tracks[p].step, growth = expm1(h), linear, bend
+        for i in range(self.factor + 1):
             linear = self._order(p, i, self.slope[p, i])
             bend = self.slope[p, i] - linear
             bend = copysign(log1p(fabs(bend) * growth), bend * h) if fabs(bend) < 1 else bend * h
-            self.ahead[p, i] = self.z[p, i] * exp(_clip(linear * h + bend, 40))
+            self.trial[p, i] = self.z[p, i] * exp(_clip(linear * h + bend, MOST_PREDICTION))
 
     cdef double *_new_guess(self, Py_ssize_t p) noexcept nogil:
-        """Past the limit, the guesses of least load give way."""
-        if self.counts[p, 3] == MOST_GUESSES:
-            memmove(&self.guesses[p, 0, 0], &self.guesses[p, 1, 0], (MOST_GUESSES - 1) * self.size * sizeof(double))
+        """Past the limit, the earliest guesses give way."""
+        if self.tracks[p].guesses == MOST_GUESSES:
+            memmove(&self.guesses[p, 0, 0], &self.guesses[p, 1, 0], (MOST_GUESSES - 1) * self.factor * sizeof(double))
         else:
-            self.counts[p, 3] += 1
-        return &self.guesses[p, self.counts[p, 3] - 1, 0]
+            self.tracks[p].guesses += 1
+        return &self.guesses[p, self.tracks[p].guesses - 1, 0]
 
     cdef void _near_threshold(self, Py_ssize_t p, double departure) noexcept nogil:
-        """Close to the disease-free state, log(gain) is linear in the load. The next stride would place it poorly."""
+        """Close to the disease-free state, log(factor) is linear in exp(s). Note a crossing within that range."""
         cdef int i
-        cdef double ratio = -log(self.origin[p, self.size]) / log(self.ahead[p, self.size] / self.origin[p, self.size])
+        cdef double first = self.origin[p, self.factor], ratio = -log(first) / log(self.trial[p, self.factor] / first)
         cdef double *guess
-        if ratio > 0 and ratio * departure < 0.01:
+        if ratio > 0 and ratio * departure < LINEAR:
             guess = self._new_guess(p)
-            for i in range(self.size):
-                guess[i] = self.origin[p, i] + self.ahead[p, i] * self.rise[p, i] * ratio
+            for i in range(self.factor):
+                guess[i] = self.origin[p, i] + self.trial[p, i] * self.trial_slope[p, i] * ratio
 
-    cdef double _between(self, Py_ssize_t p, int i, double s) noexcept nogil:
-        """Hermite interpolation of one part of z, at the share `s` of the stride."""
-        cdef double h = self.stride[p], one = self.z[p, i], other = self.ahead[p, i], rise = other - one, early, late
-        if h > LONG_STRIDE:  # the slope at its start is too small to be known well
-            return one + s * rise + s * (1 - s) * (rise + other * self.rise[p, i] * expm1(-h))
+    cdef double _between(self, Py_ssize_t p, int i, double share) noexcept nogil:
+        """Hermite interpolation of one part of z, at this share of the step."""
+        cdef double h = self.tracks[p].step, one = self.z[p, i], other = self.trial[p, i], rise = other - one
+        cdef double early, late
+        if h > LONG_STEP:  # a parabola in exp(s), since the slope at the start is too small to be known well
+            return one + share * rise + share * (1 - share) * (rise + other * self.trial_slope[p, i] * expm1(-h))
         if not one * other > 0:
-            return one + s * rise
-        rise, early, late = log(other / one), h * self.slope[p, i], h * self.rise[p, i]
-        return one * exp(s * rise + s * (1 - s) * ((1 - s) * (early - rise) - s * (late - rise)))
+            return one + share * rise
+        rise, early, late = log(other / one), h * self.slope[p, i], h * self.trial_slope[p, i]
+        return one * exp(share * rise + share * (1 - share) * ((1 - share) * (early - rise) - share * (late - rise)))
 
     cdef void _guess(self, Py_ssize_t p, double share) noexcept nogil:
         cdef double *guess = self._new_guess(p)
         cdef int i
-        for i in range(self.size):
+        for i in range(self.factor):
             guess[i] = self._between(p, i, share)
 
     cdef void _crossings(self, Py_ssize_t p) noexcept nogil:
-        """Note where this stride passes the gain 1, or turns close to it."""
-        cdef int k
-        cdef double before = self.z[p, self.size] - 1, now, closest = fabs(before), centre
-        cdef double early = self.slope[p, self.size], late = self.rise[p, self.size]
+        """Note where this step passes the factor 1, or turns close to it."""
+        cdef int k, factor = self.factor
+        cdef double h = self.tracks[p].step, before = self.z[p, factor] - 1, now, closest = fabs(before), turn
+        cdef double early = self.slope[p, factor], late = self.trial_slope[p, factor]
         for k in range(PIECES):
-            now = (self._between(p, self.size, (k + 1.0) / PIECES) if k + 1 < PIECES else self.ahead[p, self.size]) - 1
+            now = (self._between(p, factor, (k + 1.0) / PIECES) if k + 1 < PIECES else self.trial[p, factor]) - 1
             if (before < 0) != (now < 0):
                 self._guess(p, (k + before / (before - now)) / PIECES)
             before, closest = now, min(closest, fabs(now))
         if early * late < 0 and closest < NEAR_MISS:
-            early *= exp(self.stride[p]) if self.stride[p] > LONG_STRIDE else 1
-            centre = early / (early - late)
-            self._guess(p, max(centre - 0.25, centre / 2) if self.stride[p] > LONG_STRIDE else centre - 0.25)
-            self._guess(p, centre + 0.25)
+            early *= exp(h) if h > LONG_STEP else 1
+            turn = early / (early - late)
+            self._guess(p, max(turn - BESIDE_TURN, turn / 2) if h > LONG_STEP else turn - BESIDE_TURN)
+            self._guess(p, turn + BESIDE_TURN)

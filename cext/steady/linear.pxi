@@ -1,4 +1,12 @@
 # The small linear systems of Newton's method, whose unknowns may differ by hundreds of orders of magnitude.
+#
+# Each unknown is measured in units of its own size, and each equation against the sum of its terms. These matrices have
+# no structure and may be singular, so the elimination pivots, one system at a time. That of common/dense.h cannot: it
+# holds a different system in each SIMD lane.
+
+cdef double SINGULAR = 1e-15  # a pivot this small, in an equation whose terms add up to 1, is rounding error
+cdef double CANCELLED = 1e-12  # a step that leaves this share of a value was aimed at zero
+cdef double SHORT_OF_ZERO = 0.1  # the most that remains of a value whose step would have changed its sign
 
 
 cdef inline void _scales(const double[:, :, ::1] matrix, const double[:, :, ::1] right, double[:, ::1] scale,
@@ -13,7 +21,7 @@ cdef inline void _scales(const double[:, :, ::1] matrix, const double[:, :, ::1]
         changed = False
         for i in range(n):
             if scale[p, i] == 0:
-                push = fabs(right[p, i, 0])
+                push = fabs(right[p, i, <int> STEP])
                 for j in range(n):
                     push += fabs(matrix[p, i, j]) * scale[p, j]
                 if push != 0:
@@ -23,18 +31,22 @@ cdef inline void _scales(const double[:, :, ::1] matrix, const double[:, :, ::1]
 
 def newton_system(const double[:, :, :] jacobian, const double[:, :] residual, const double[:, :] v,
                   const Py_ssize_t[::1] unknowns, const Py_ssize_t[::1] equations, const double[:, :] missing=None,
-                  const double[:, :] column=None, const double[:, :] border=None, const double[:, :] right=None):
-    """The matrix, the right-hand sides and the sizes of the unknowns. steady/newton.py explains the arguments.
+                  border=None):
+    """The linearised `equations` (rows of the Jacobian) in the `unknowns` (its columns), perhaps with a Border.
 
-    The first equations belong to the unknowns, in order; the others lack `missing`. An unknown at rest at zero stays
-    there, also if a slope is infinite at that point, as that of sqrt(I) is.
+    The first equations belong to the unknowns, in order. Any others are constraints, which are short of their targets
+    by `missing`. An unknown at rest at zero stays there, also if a slope is infinite at that point, as that of sqrt(I).
     """
     cdef Py_ssize_t point, i, j, n = unknowns.shape[0], m = equations.shape[0], points = v.shape[0]
-    cdef bint extra = right is not None
-    arrays = (np.empty((points, m + extra, n + extra)), np.zeros((points, m + extra, right.shape[1] if extra else 1)),
-              np.empty((points, n + extra)))
-    cdef double[:, :, ::1] matrix = arrays[0], sides = arrays[1]
-    cdef double[:, ::1] scale = arrays[2]
+    cdef bint extra = border is not None
+    cdef const double[:, :] column = None, row = None
+    cdef const double[:] shortfall = None
+    if extra:
+        column, row, shortfall = border.column, border.row, border.missing
+    result = LinearSystem(np.empty((points, m + extra, n + extra)), np.zeros((points, m + extra, 1 + extra)),
+                          np.empty((points, n + extra)))
+    cdef double[:, :, ::1] matrix = result.matrix, sides = result.sides
+    cdef double[:, ::1] scale = result.scale
     cdef double x
     with nogil:
         for point in range(points):
@@ -45,23 +57,21 @@ def newton_system(const double[:, :, :] jacobian, const double[:, :] residual, c
                                             or i < n and v[point, unknowns[i]] == 0 == residual[point, unknowns[i]]):
                         x = 0
                     matrix[point, i, j] = x
-                sides[point, i, 0] = -residual[point, unknowns[i]] if i < n else missing[point, i - n]
+                sides[point, i, <int> STEP] = -residual[point, unknowns[i]] if i < n else missing[point, i - n]
                 if i < n:
                     scale[point, i] = fabs(v[point, unknowns[i]])
                 if extra:
                     matrix[point, i, n] = column[point, equations[i]]
             if extra:
-                scale[point, n] = 1
-            for j in range(n + 1 if extra else 0):
-                matrix[point, m, j] = border[point, j]
-            for j in range(right.shape[1] if extra else 0):
-                sides[point, m, j] = right[point, j]
+                scale[point, n], sides[point, m, <int> STEP], sides[point, m, <int> TANGENT] = 1, shortfall[point], 1
+                for j in range(n + 1):
+                    matrix[point, m, j] = row[point, j]
             _scales(matrix, sides, scale, point)
-    return arrays
+    return result
 
 
 def solve_scaled(const double[:, :, :] matrix, const double[:, :, :] right, const double[:, :] scale):
-    """Gaussian elimination with partial pivoting, in units of `scale`. An unknown of scale 0 stays 0.
+    """Gauss-Jordan elimination with partial pivoting, in units of `scale`. An unknown of scale 0 stays 0.
 
     A system that is singular to rounding gives infinity, and one that is not finite NaN.
     """
@@ -89,7 +99,7 @@ def solve_scaled(const double[:, :, :] matrix, const double[:, :, :] right, cons
                 best = k
                 for i in range(k + 1, n):
                     best = i if fabs(m[i, k]) > fabs(m[best, k]) else best
-                if fabs(m[best, k]) < 1e-15:
+                if fabs(m[best, k]) < SINGULAR:
                     failure = INFINITY
                     break
                 size = 1 / m[best, k]
@@ -106,11 +116,11 @@ def solve_scaled(const double[:, :, :] matrix, const double[:, :, :] right, cons
     return result
 
 
-def advance(double[:, ::1] v, const Py_ssize_t[::1] unknowns, const double[:, :, :] step,
+def advance(double[:, ::1] v, const Py_ssize_t[::1] unknowns, const double[:, :] step,
             const double[:, :] residual, int totals):
-    """Add the first column of `step` to the `unknowns` of `v`, and return each point's largest relative change.
+    """Add `step` to the `unknowns` of `v`, and return each point's largest relative change.
 
-    A value does not cross zero, but goes most of the way; a drive does if its own equation asks for that.
+    A value that would cross zero stops short of it. Only a drive may cross, and only if its own equation asks for that.
     """
     result = np.zeros(v.shape[0])
     cdef double[::1] change = result
@@ -120,14 +130,14 @@ def advance(double[:, ::1] v, const Py_ssize_t[::1] unknowns, const double[:, :,
         for point in range(v.shape[0]):
             for i in range(unknowns.shape[0]):
                 old = v[point, unknowns[i]]
-                new = old + step[point, i, 0]
-                size = fabs(step[point, i, 0]) / max(fabs(old), fabs(new), TINY)
+                new = old + step[point, i]
+                size = fabs(step[point, i]) / max(fabs(old), fabs(new), TINY)
                 change[point] = size if size > change[point] or size != size else change[point]
-                if fabs(new) < 1e-12 * fabs(old):
+                if fabs(new) < CANCELLED * fabs(old):
                     new = 0
                 elif unknowns[i] < totals and new < 0:
-                    new = min(0.1 * old, -new)
+                    new = min(SHORT_OF_ZERO * old, -new)
                 elif (new < 0) != (old < 0) and (old + residual[point, unknowns[i]] < 0) == (old < 0):
-                    new = old * min(0.1, fabs(new / old)) if old != 0 else 0
+                    new = old * min(SHORT_OF_ZERO, fabs(new / old)) if old != 0 else 0
                 v[point, unknowns[i]] = new
     return result

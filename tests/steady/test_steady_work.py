@@ -13,7 +13,7 @@ from stability_cases import narrow_sveir
 import mckendrick as mk
 from mckendrick import kernels
 from mckendrick.model.rates import RateCheck
-from mckendrick.steady.system import ATTEMPTS, System
+from mckendrick.steady.system import System
 
 SEI = mk.models.sei(beta2="b*(0.2 + exp(-a/25))", b=0.1, max_age=100)
 
@@ -30,7 +30,7 @@ def test_a_sweep_takes_few_walks_and_panels(monkeypatch, model, values, outputs,
 
     def counted(*arguments, **keywords):
         walked = walk(*arguments, **keywords)
-        panels.append(walked.outcomes[0][:, ATTEMPTS].sum())
+        panels.append(walked.outcomes[0]["attempts"].sum())
         return walked
 
     monkeypatch.setattr(System, "walk", counted)

@@ -16,12 +16,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
+from ..kernels.steady import Border
 from ..lowering.batch import Batch
 from ..model.model import Model
-from ..steady.newton import Gauge, newton, newton_step
+from ..steady.newton import Gauge, bordered_step, newton
 from ..steady.system import EXACT, System
 from .ranges import SAMPLES
-from .sides import Switches, switches_of
+from .sides import Reading, Switches, switches_of
 
 LONGEST, SHORTEST = 0.03, 1e-13  # steps
 MOST_STEPS = 3000
@@ -66,7 +67,7 @@ class Curve:
 
     def __init__(self, model: Model, column: int, bounds: tuple[float, float], gauge: Gauge | None) -> None:
         self.model, self.column, self.bounds = model, column, bounds
-        self.gauge = gauge and Gauge(gauge.which, gauge.targets[[0, 0]])
+        self.gauge = gauge and Gauge(gauge.columns, gauge.targets[[0, 0]])
         self.width = bounds[1] - bounds[0]
         self.scale = np.zeros(0)
         self.visited: list[Point] = []
@@ -84,9 +85,8 @@ class Curve:
         values = Batch.varying(self.model, [self.column], parameters[:, None], check=False).values
         return self.switches.system(self.model, values, sides)
 
-    def _measure(self, z: Array, sides: Array) -> tuple[Array, Array, Array]:
-        system = self.held(z[-1:], sides)
-        return self.switches.read(system, system.evaluate(_PAIR[:1], z[None, :-1]).values[0])
+    def _measure(self, z: Array, sides: Array) -> Reading:
+        return self.switches.read(self.held(z[-1:], sides).evaluate(_PAIR[:1], z[None, :-1]).values[0])
 
     def system(self, parameters: Array) -> System:
         return System(Batch.varying(self.model, [self.column], parameters[:, None], check=False))
@@ -103,15 +103,16 @@ class Curve:
             nudge = 1e-7 * max(abs(z[-1]), 1e-3 * self.width) * (1 if 2 * z[-1] < sum(self.bounds) else -1)
             system, v = self.held(z[-1] + np.array([0, nudge]), sides), np.tile(z[:-1], (2, 1))
             plan = system.plan
-            part = plan.part(plan.everyone, self.gauge is not None)
+            part = plan.whole(self.gauge is not None)
             evaluation = system.evaluate(_PAIR, v, EXACT, part, lean=True)
             places, units = np.append(part.unknowns, -1), np.append(np.ones(len(part.unknowns)), self.width)
             with np.errstate(all="ignore"):
-                column = np.diff(evaluation.values[:, : plan.rows], axis=0)[0] * (self.width / nudge)
-                border = (np.array([x, x]) for x in (column, normal[places] * units, [normal @ (guess - z), 1]))
-                solution = newton_step(system, _PAIR, v, evaluation, part, self.gauge, *border)[0]
+                column = np.diff(evaluation.values.array[:, : plan.columns.differentiated], axis=0)[0]
+                border = (column * (self.width / nudge), normal[places] * units, normal @ (guess - z))
+                twice = Border(*(np.array([x, x]) for x in border))
+                found = bordered_step(system, _PAIR, v, evaluation, part, self.gauge, twice)
                 step, tangent = np.zeros((2, len(z)))
-                step[places], tangent[places] = solution.T * units
+                step[places], tangent[places] = found.step[0] * units, found.tangent[0] * units
                 z += step
                 change = np.max(np.abs(step) / (np.abs(z) + 1e-7 * self._units))
             if change < 1e-7:
@@ -120,7 +121,7 @@ class Curve:
                 balanced = np.abs(evaluation.residual[0, plan.totals :]) <= 1e-6 * self.scale[
                     plan.totals : -1
                 ] + 1e-6 * np.abs(z[plan.totals : -1])
-                sizes, functions, terms = self.switches.read(final, evaluation.values[0])
+                sizes, functions, terms = self.switches.read(evaluation.values[0])
                 taken = np.where(sides == 0, self.switches.sides_of(functions, terms), sides)
                 point = Point(z, tangent, sizes, taken, functions, terms)
                 # Beyond its switch, a held rate may be negative. Such a point only serves to locate the switch.
@@ -192,10 +193,10 @@ class Curve:
         beside = np.clip(point.z[-1] + TOUCHING * self.width * np.array([-1, 1]), *self.bounds)
         values, sides = np.append(beside, np.linspace(*self.bounds, SAMPLES)), -point.sides * switched
         system, rows = self.held(values, sides), np.arange(len(values))
-        gauge = self.gauge and Gauge(self.gauge.which, self.gauge.targets[0 * rows])
-        part, start = system.plan.part(system.plan.everyone, gauge is not None), np.tile(point.z[:-1], (len(rows), 1))
+        gauge = self.gauge and Gauge(self.gauge.columns, self.gauge.targets[0 * rows])
+        part, start = system.plan.whole(gauge is not None), np.tile(point.z[:-1], (len(rows), 1))
         solved = newton(system, rows, start, part, gauge)
-        sizes, functions, _ = self.switches.read(system, system.evaluate(rows, solved.v).values)
+        sizes, functions, _ = self.switches.read(system.evaluate(rows, solved.v).values)
         sick = [name in self.model.infected for name in self.model._equations.clock_of]
         infected = point.sizes[sick].sum()
         alike = (sizes[:, sick].sum(axis=1) > CROSSED * infected) == (infected > 0)

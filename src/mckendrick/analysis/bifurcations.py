@@ -12,6 +12,8 @@ from ..errors import SolverError
 from ..spectrum.spectrum import Spectrum
 from .arclength import Curve, Point
 
+LOCATED = 1e-10  # as a share of a step, which is far below the 1e-6 that is promised
+
 
 class Crossing(NamedTuple):
     share: float  # of the way between the two points
@@ -23,7 +25,7 @@ class Crossing(NamedTuple):
 def spectrum_of(curve: Curve, points: list[Point]) -> Spectrum:
     z, rows = np.array([point.z for point in points]), np.arange(len(points))
     system = curve.held(z[:, -1], np.array([point.sides for point in points]))
-    return Spectrum(system, rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values[:, system.plan.size] > 0)
+    return Spectrum(system, rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values.infected > 0)
 
 
 def _zero(function: Callable[[float], float]) -> float:
@@ -32,7 +34,7 @@ def _zero(function: Callable[[float], float]) -> float:
     ends = function(0), function(1)
     if ends[0] * ends[1] > 0:  # one end lies on the crossing, to rounding
         return float(abs(ends[1]) < abs(ends[0]))
-    return float(brentq(function, 0, 1, xtol=1e-10))
+    return float(brentq(function, 0, 1, xtol=LOCATED))
 
 
 def crossings(curve: Curve, one: Point, other: Point, counts: tuple[float, float]) -> Iterator[Crossing]:

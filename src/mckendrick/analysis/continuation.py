@@ -28,6 +28,8 @@ from .bifurcations import crossings, spectrum_of
 from .ranges import SAMPLES, checked_range, varied
 from .stability import steady_unknowns
 
+WELL_CONDITIONED = 1e-10  # a default start with a larger rounding error is too close to a bifurcation
+
 
 @dataclass(frozen=True, repr=False)
 class Bifurcation:
@@ -137,7 +139,7 @@ class Branch(Named[Array]):
         system = curve.system(self.values)
         self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
         self._values = Steady(system.batch).sizes(self._states)
-        self.infected = self._states.values[:, system.plan.size]
+        self.infected = self._states.values.infected
         self.bifurcations = [
             Bifurcation(entry.kind, float(self.values[i]), entry.frequency, self.equilibrium(i))
             for i, entry in enumerate(entries)
@@ -187,7 +189,7 @@ def _default_start(model: Model, name: str, low: float, high: float, at: State |
         steady = Steady(varied(model, name, values), at)
         steady.require_background()
         states = steady.endemic
-        usable = np.flatnonzero((states.values[:, steady.plan.size] > 0) & (states.uncertainty < 1e-10))
+        usable = np.flatnonzero((states.values.infected > 0) & (states.uncertainty < WELL_CONDITIONED))
         if usable.size:
             there = model.with_parameters(**{name: float(values[states.rows[usable[0]]])})
             return Equilibrium(steady, states, int(usable[0]), there)
@@ -198,11 +200,12 @@ def _gauge(system: System, v: Array) -> Gauge | None:
     """Holds the size of each closed population, and the births of each that is stationary at any size."""
     plan, values = system.plan, system.evaluate(ONLY, v).values
     kinds = [group.kind for group in plan.populations]
-    free = "reproducing" in kinds and Spectrum(system, ONLY, v, values[:, plan.size] > 0).neutral[0] > kinds.count(
-        "closed"
-    )
-    which = [1 + 2 * i + (x != "closed") for i, x in enumerate(kinds) if x == "closed" or (free and x == "reproducing")]
-    return Gauge(np.array(which), values[:, plan.size + np.array(which)]) if which else None
+    closed = np.array([x == "closed" for x in kinds], bool)
+    held = closed.copy()
+    if "reproducing" in kinds and Spectrum(system, ONLY, v, values.infected > 0).neutral[0] > closed.sum():
+        held |= [x == "reproducing" for x in kinds]
+    columns = np.where(closed, plan.columns.headcounts, plan.columns.births)[held]
+    return Gauge(columns, values.at(columns)) if columns.size else None
 
 
 def _first_point(curve: Curve, v: Array, value: float) -> Point:

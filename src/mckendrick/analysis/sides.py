@@ -3,13 +3,15 @@
 A switch is a comparison, `min`, `max` or `abs` of the state or of one parameter. Its switching function g changes sign
 where the rate jumps or has a kink. Comparing g with a huge offset in place of 0 holds the switch on one side, and
 leaves a smooth model that extends beyond it. The offsets are further parameters, so one plan serves all sides, and has
-the unknowns of the model itself.
+the unknowns of the model itself. The steady plan can hold switches too, but only those of the state, and only outside
+the age walk.
 """
 
 from __future__ import annotations
 
 import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from ..model.expression import Node, constant, node, postorder, rebuild, substit
 from ..model.formula import formula
 from ..model.model import Model
 from ..model.switches import switches
+from ..steady.outputs import Outputs
 from ..steady.system import System
 
 OFFSET = 1e200  # beyond any switching function, and finite
@@ -34,6 +37,12 @@ def _size_of_terms(root: Node) -> Node:
         else:
             sizes[x] = sizes[x.args[0]] * sizes[x.args[1]] if x.op == "mul" else x.call("abs")
     return sizes[root]
+
+
+class Reading(NamedTuple):
+    sizes: Array  # of the compartments
+    functions: Array  # the switching functions
+    terms: Array  # the size of their terms
 
 
 class Switches:
@@ -71,11 +80,9 @@ class Switches:
         batch.equations = self.equations
         return System(batch, self.observables)
 
-    def read(self, system: System, values: Array) -> tuple[Array, Array, Array]:
-        """From the `values` of an evaluation: the compartments, the switching functions and the size of their terms."""
-        observed = values[..., system.plan.observed]
-        first = observed.shape[-1] - 2 * len(self)
-        return observed[..., :first], observed[..., first : first + len(self)], observed[..., first + len(self) :]
+    def read(self, values: Outputs) -> Reading:
+        """From an evaluation of a `system`."""
+        return Reading(values.sizes, values.observables[..., : len(self)], values.observables[..., len(self) :])
 
     def sides_of(self, functions: Array, terms: Array) -> Array:
         """The sides that the model itself takes. A switch whose terms all vanish is left free."""

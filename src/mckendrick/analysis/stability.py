@@ -129,7 +129,7 @@ def _across_switches(model: Model, eq: Equilibrium, verdict: float) -> float:
         return verdict
     near = np.vstack([v, v + np.diag(BESIDE * np.abs(v) + FEW), v - np.diag(BESIDE * np.abs(v))])
     free = switches.system(model, model._values, np.zeros(len(switches)))
-    sides = switches.sides_of(*switches.read(free, free.evaluate(np.zeros(len(near), int), near).values)[1:])
+    sides = switches.sides_of(*switches.read(free.evaluate(np.zeros(len(near), int), near).values)[1:])
     others = np.unique(sides[(sides != sides[0]).any(axis=1)], axis=0)
     if not len(others):
         return verdict

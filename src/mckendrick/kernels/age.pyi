@@ -1,31 +1,53 @@
 """The Python interface of cext/age/, which documents it."""
 
+import enum
 from collections.abc import Callable
-from typing import Any
+
+import numpy as np
 
 from ..arrays import Array
+from ..steady.walk_plan import WalkTables
 
-GUIDE_LENGTH: int
+RULE: np.dtype[np.void]
+PLACE: np.dtype[np.void]
+ENTRY: np.dtype[np.void]
+PARTITION: np.dtype[np.void]
+BANDED: np.dtype[np.void]
+DIRECTION: np.dtype[np.void]
+OUTCOME: np.dtype[np.void]
+PANEL_NODES: int
+CACHE_LENGTH: int
+
+class Stage(enum.IntEnum):
+    DENSITY = ...
+    SETUP = ...
+    FIXED = ...
+    RATES = ...
+    INTEGRANDS = ...
+    SLOPES = ...
 
 class Walk:
     def __init__(
         self,
-        plan: Any,
+        tables: WalkTables,
+        poll: Callable[[], None],
         active: Array,
         wanted: Array,
-        parts: int,
-        strict: bool,
-        poll: Callable[[], None],
         needed: Array | None = ...,
+        parts: int = ...,
+        strict: bool = ...,
     ) -> None: ...
     def run(
         self,
         values: Array,
         breaks: Array,
-        shifts: Array,
         tolerance: float,
-        integrals: Array,
-        responses: Array,
-        record: Array,
-        guides: Array | None = ...,
-    ) -> tuple[Array, Array]: ...
+        *,
+        shifts: Array | None = ...,
+        caches: Array | None = ...,
+        integrals: Array | None = ...,
+        responses: Array | None = ...,
+        last: Array | None = ...,
+        panel_ends: Array | None = ...,
+        panel_densities: Array | None = ...,
+    ) -> Array: ...

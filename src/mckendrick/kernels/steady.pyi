@@ -1,8 +1,48 @@
 """The Python interface of cext/steady/, which documents it."""
 
-from typing import Any
+import enum
+from typing import NamedTuple
+
+import numpy as np
 
 from ..arrays import Array
+from ..lowering.program import Program
+
+DERIVATIVE: np.dtype[np.void]
+
+class Variable(enum.IntEnum):
+    FACTOR = ...
+    TOTAL = ...
+    INTEGRAL = ...
+
+class Side(enum.IntEnum):
+    STEP = ...
+    TANGENT = ...
+
+class Assembled(NamedTuple):
+    residual: Array  # [point, unknown]
+    values: Array  # [point, output]
+    jacobian: Array  # [point, differentiated output, unknown and part]
+    by_factor: Array  # [point, differentiated output]
+
+class Border(NamedTuple):  # one more unknown, and one more equation
+    column: Array  # [point, differentiated output]: the derivatives by that unknown
+    row: Array  # [point, unknown and then that one]: the gradient of that equation
+    missing: Array  # [point]: how far it is short of its target
+
+class LinearSystem(NamedTuple):
+    matrix: Array  # [point, equation, unknown]
+    sides: Array  # [point, equation, Side]
+    scale: Array  # [point, unknown]: its size, or 0 if it cannot move
+
+class Prediction(NamedTuple):
+    v: Array  # [branch, unknown]
+    factor: Array  # [branch]
+
+class Guesses(NamedTuple):
+    owners: Array  # [guess]: its branch
+    v: Array  # [guess, unknown]
+    finished: Array  # [branch]: whether it was followed to its end
 
 def newton_system(
     jacobian: Array,
@@ -11,42 +51,40 @@ def newton_system(
     unknowns: Array,
     equations: Array,
     missing: Array | None = ...,
-    column: Array | None = ...,
-    border: Array | None = ...,
-    right: Array | None = ...,
-) -> tuple[Array, Array, Array]: ...
+    border: Border | None = ...,
+) -> LinearSystem: ...
 def solve_scaled(matrix: Array, right: Array, scale: Array) -> Array: ...
 def advance(v: Array, unknowns: Array, step: Array, residual: Array, totals: int) -> Array: ...
 
-class Closure:
-    def __init__(self, plan: Any) -> None: ...
+class Assembler:
+    def __init__(
+        self, program: Program, derivatives: Array, *, inputs: int, totals: int, size: int, differentiated: int
+    ) -> None: ...
     def run(
         self,
         parameters: Array,
         index: Array,
         times: Array,
-        gain: Array,
+        factor: Array,
         v: Array,
         integrals: Array,
         responses: Array,
         parts: int,
-    ) -> tuple[Array, Array, Array, Array]: ...
+    ) -> Assembled: ...
 
 class Branches:
-    trial: Array
     def __init__(
         self,
         origin: Array,
         first: Array,
-        rivals: Array,
-        load: Array,
+        self_sustaining: Array,
+        s: Array,
         unknowns: Array,
-        last_gain: float,
+        last_factor: float,
         saturated: float,
-        last_load: Array,
+        last_s: Array,
     ) -> None: ...
-    def bordering(
-        self, active: Array, values: Array, jacobian: Array, by_gain: Array
-    ) -> tuple[Array, Array, Array]: ...
-    def update(self, active: Array, v: Array, step: Array, change: Array) -> Array: ...
-    def results(self) -> tuple[Array, Array, Array]: ...
+    def prediction(self, active: Array) -> Prediction: ...
+    def border(self, active: Array, infected: Array, gradient: Array, by_factor: Array) -> Border: ...
+    def update(self, active: Array, v: Array, step: Array, tangent: Array, change: Array) -> Array: ...
+    def results(self) -> Guesses: ...

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..lowering.batch import Batch
 from ..lowering.states import Profiles, Start
-from ..steady.disease_free import frozen_states, headcount
+from ..steady.disease_free import frozen_states
 from ..steady.invasion import invade, require_infection, require_r0
 from ..trajectory.cohorts.snapshots import snapshot
 from .equilibria import Equilibrium
@@ -60,7 +60,7 @@ def r_effective(result: Result) -> float | Array:
         profiles = {name: densities[origin] for name, origin in aged.items() if origin in densities}
         background = next(frozen_states(batch, Start(rows, [(np.arange(len(rows)), profiles)]), time))
         invasion = invade(background, required=False)
-        for row in background.rows[headcount(background.system, invasion.values) == 0].tolist():
+        for row in background.rows[invasion.values.headcount == 0].tolist():
             batch.failures.pop(row, None)  # R0 needs somebody to infect, but along a solution all may be infected
             batch.alive[row] = True
         require_r0(background, invasion)

@@ -22,8 +22,12 @@ from ..steady.disease_free import complete, frozen_states, uniform_start
 from ..steady.endemic import States, polish
 from ..steady.growth import growth_rates
 from ..steady.newton import Gauge, imbalance
-from ..steady.system import PROMISED, System
-from .thresholds import Steady
+from ..steady.system import NESTING, PROMISED, System
+from .thresholds import DISTINCT, Steady
+
+UNCERTAINTIES = 10  # two results this many times their rounding error apart may still be one state
+NOBODY = 1e-30  # a share of all people that does not tell two states apart
+FROM_GUESS = 200  # steps of Newton's method, since a user's guess may be far off
 
 
 class Equilibrium(NamedMapping[float]):
@@ -46,7 +50,7 @@ class Equilibrium(NamedMapping[float]):
 
     def __init__(self, steady: Steady, states: States, index: int = 0, model: Model | None = None) -> None:
         self.model = model or steady.batch.model
-        self.infected = float(states.values[index, steady.plan.size])
+        self.infected = float(states.values.infected[index])
         self._v = states.v[index].copy()
         self._values = {name: float(size[index]) for name, size in steady.sizes(states).items()}
         if states.uncertainty[index] > PROMISED:
@@ -79,11 +83,11 @@ class Equilibrium(NamedMapping[float]):
         system = System(Batch(self.model), graphs)
         added = slice(len(self._v), system.plan.size)  # drives that only the observables need
         v = np.append(self._v, np.ones(added.stop - added.start))
-        for _ in range(1 if len(v) == len(self._v) else 4):  # each round settles one level of nested integrals
+        for _ in range(1 if len(v) == len(self._v) else NESTING):
             evaluation = system.evaluate(ONLY, v[None])
-            v[added] = evaluation.values[0, added]
+            v[added] = evaluation.values.drives[0, len(self._v) - system.plan.totals :]
         system.report(ONLY, evaluation)
-        return system.batch.checked(evaluation.values[0, system.plan.observed][-len(graphs) :])
+        return system.batch.checked(evaluation.values.observables[0])
 
     def observe(self, expression: str, **parameters: Parameter) -> float:
         """The value of an expression in this state. Keywords define further parameters for it.
@@ -197,7 +201,7 @@ def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
     steady = Steady(Batch(model), at)
     states = steady.batch.checked(steady.endemic)
     steady.warn_of_stable_rivals()
-    return Equilibrium(steady, states) if states.values[:, steady.plan.size].any() else None
+    return Equilibrium(steady, states) if states.values.infected.any() else None
 
 
 def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
@@ -213,18 +217,17 @@ def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
     steady = Steady(Batch(model), at)
     states, missed = steady.batch.checked(steady.search(thorough=True))
     for error in missed.values():
-        if not states.values[:, steady.plan.size].any():
+        if not states.values.infected.any():
             raise error
         warnings.warn(str(error), McKendrickWarning, stacklevel=2)
-    sizes = states.values[:, steady.plan.rows : steady.plan.observed.stop]
+    sizes = states.values.sizes
     kept: list[int] = []
     for i in range(len(sizes)):
-        close = (
-            np.abs(sizes[kept] - sizes[i]) <= max(1e-6, 10 * states.uncertainty[i]) * sizes[i] + 1e-30 * sizes[i].sum()
-        )
-        repeats = close.all(axis=1).any() or (i and not states.values[i, steady.plan.size] and steady.at is not None)
+        allowed = max(DISTINCT, UNCERTAINTIES * states.uncertainty[i]) * sizes[i] + NOBODY * sizes[i].sum()
+        close = np.abs(sizes[kept] - sizes[i]) <= allowed
+        repeats = close.all(axis=1).any() or (i and not states.values.infected[i] and steady.at is not None)
         kept += [] if repeats else [i]
-    kept.sort(key=lambda i: (states.values[i, steady.plan.size], sizes[i].sum()))
+    kept.sort(key=lambda i: (states.values.infected[i], sizes[i].sum()))
     return [Equilibrium(steady, states, i) for i in kept]
 
 
@@ -239,13 +242,13 @@ def equilibrium(model: Model, guess: State) -> Equilibrium:
     steady = Steady(Batch(model))
     start = steady.batch.checked(complete(steady.batch, Given(model._equations, guess, "guess")))
     _, rows, v, gauge = next(frozen_states(steady.batch, start))
-    states = polish(System(steady.batch), rows, v, gauge, attempts=200)
+    states = polish(System(steady.batch), rows, v, gauge, attempts=FROM_GUESS)
     kinds = [group.kind for group in steady.plan.populations]
     if not states.rows.size and gauge and "reproducing" in kinds:  # the disease may be what sets the size
-        closed = np.array([kinds[measure // 2] != "reproducing" for measure in gauge.which])
-        gauge = Gauge(gauge.which[closed], gauge.targets[:, closed]) if closed.any() else None
-        states = polish(System(steady.batch), rows, v, gauge, attempts=200)
-        states = states.take(states.values[:, steady.plan.size] > 0)
+        closed = np.isin(gauge.columns, steady.plan.columns.headcounts[[x != "reproducing" for x in kinds]])
+        gauge = Gauge(gauge.columns[closed], gauge.targets[:, closed]) if closed.any() else None
+        states = polish(System(steady.batch), rows, v, gauge, attempts=FROM_GUESS)
+        states = states.take(states.values.infected > 0)
         if not states.rows.size:
             disease_free(model)  # explains a population that grows or shrinks
     if not states.rows.size:

@@ -27,7 +27,8 @@ from ..steady.invasion import (
     require_listed,
     require_r0,
 )
-from ..steady.plan import steady_plan
+from ..steady.outputs import Outputs
+from ..steady.plan import Measures, steady_plan
 from ..steady.system import EXACT, PROMISED, System
 
 DISTINCT = 1e-6  # the relative difference in some compartment that tells two states apart
@@ -83,21 +84,22 @@ class Steady:
         result = np.full(len(self.batch), np.nan)
         for background in backgrounds(self.batch, self.at):
             system, rows, v, _ = background
-            r0 = next_generation(background, False)[0].r0
+            r0 = next_generation(background, Measures.NONE)[0].r0
             evaluation = system.evaluate(rows, v)
             system.report(rows, evaluation)
-            sick = [i for i, owner in enumerate(self.plan.owner) if owner in self.plan.infected]
-            v[:, self.plan.totals :] = evaluation.values[:, self.plan.totals : self.plan.size]
+            v[:, self.plan.totals :] = evaluation.values.drives
             part = self.plan.part(self.plan.infected)
             walked = system.walk(rows, v, EXACT, part, strict=True)
-            live = system.assemble(rows, v, 1.0, walked)
-            imported = (live.values[:, [*sick, self.plan.size]] > 0).any(axis=1)
+            actual = system.assemble(rows, v, 1.0, walked)
+            imported = (actual.values.at(self.plan.imports) > 0).any(axis=1)
             self.batch.fail(rows[imported], ModelError(IMPORTED))
             system.report_poles(rows, walked.outcomes)
             require_people(system, rows, evaluation.values)
             require_listed(self.batch, rows)
-            rough = np.isfinite(walked.integrals).all(axis=1) & ~np.isfinite(part.of(live.jacobian)).all(axis=(1, 2))
-            alive = self.batch.alive[rows] & ~rough
+            no_slope = np.isfinite(walked.integrals).all(axis=1) & ~np.isfinite(part.of(actual.jacobian)).all(
+                axis=(1, 2)
+            )
+            alive = self.batch.alive[rows] & ~no_slope
             result[rows[alive]] = growth_rates(system, rows[alive], v[alive], part)
             self._check_signs(rows, r0, result[rows])
         self.batch.fail(np.flatnonzero(np.isnan(result)), ModelError(f"there is no growth rate: {NO_SLOPE}"))
@@ -117,16 +119,14 @@ class Steady:
         found = [self._nothing]
         for (_, rows, v, _), invasion in self._resting:
             keep = self.batch.alive[rows] & ~invasion.imported
-            v = np.concatenate(
-                [v[:, : self.plan.totals], invasion.values[:, self.plan.totals : self.plan.size]], axis=1
-            )
+            v = np.concatenate([v[:, : self.plan.totals], invasion.values.drives], axis=1)
             found.append(States(rows[keep], v[keep], invasion.values[keep], np.zeros(keep.sum())))
         return joined(found)
 
     @property
     def _nothing(self) -> States:
-        width = self.plan.rates.stop
-        return States(np.empty(0, int), np.empty((0, self.plan.size)), np.empty((0, width)), np.empty(0))
+        values = Outputs(np.empty((0, self.plan.columns.width)), self.plan.columns)
+        return States(np.empty(0, int), np.empty((0, self.plan.size)), values, np.empty(0))
 
     def search(self, thorough: bool = False) -> tuple[States, dict[int, SolverError]]:
         """The steady states found, perhaps with repeats, and an error for each point that lacks its most infected."""
@@ -139,7 +139,7 @@ class Steady:
         """The states of each point, from the most infected down."""
         states, missed = self.search()
         self.batch.fail(missed, missed.__getitem__)
-        order = np.lexsort((-states.values[:, self.plan.size], states.rows))
+        order = np.lexsort((-states.values.infected, states.rows))
         return states.take(order[self.batch.alive[states.rows[order]]])
 
     @cached_property
@@ -151,26 +151,24 @@ class Steady:
         """Say so if the state in `endemic` is unstable while another, which solutions may approach, is stable."""
         if has_unique_endemic_state(self.plan.equations):
             return
-        states, top, infected = self._ranked, self.endemic, self.plan.size
-        sizes, highest = (
-            x.values[:, self.plan.observed] for x in (states, top.take(top.rows.searchsorted(states.rows)))
-        )
+        states, top = self._ranked, self.endemic
+        sizes, highest = states.values.sizes, top.values.sizes[top.rows.searchsorted(states.rows)]
         invaded = np.concatenate([[], *(x.rows[invasion.r0 > 1] for x, invasion in self._resting)])
         rivals = states.take(
             (np.abs(sizes - highest) > DISTINCT * np.maximum(sizes, highest)).any(axis=1)
-            & ((states.values[:, infected] > 0) | ~np.isin(states.rows, invaded))
+            & ((states.values.infected > 0) | ~np.isin(states.rows, invaded))
         )
         if rivals.rows.size:
             top = top.take(np.isin(top.rows, rivals.rows))
             rivals = rivals.take(np.isin(rivals.rows, top.rows[self._spectrum_of(top).stable == 0]))
         if rivals.rows.size and (stable := rivals.take(self._spectrum_of(rivals).stable == 1)).rows.size:
             where = "at some points, " * (len(self.batch) > 1)
-            other = "another" if where else f"one with {stable.values[0, infected]:.6g} infected"
+            other = "another" if where else f"one with {stable.values.infected[0]:.6g} infected"
             text = f"{where}the most infected steady state is unstable, while {other} is stable. equilibria lists them."
             warnings.warn(text, McKendrickWarning, stacklevel=3)
 
     def _spectrum_of(self, states: States) -> Spectrum:
-        return Spectrum(self.system, states.rows, states.v, states.values[:, self.plan.size] > 0)
+        return Spectrum(self.system, states.rows, states.v, states.values.infected > 0)
 
     @cached_property
     def endemic_sizes(self) -> dict[str, Array]:
@@ -207,7 +205,7 @@ class Steady:
     def sizes(self, states: States) -> dict[str, Array]:
         """The total of each compartment. One that only collects people is infinite if any arrive."""
         plan = self.plan
-        sizes = {name: states.values[:, plan.rows + i] for i, name in enumerate(self.batch.equations.clock_of)}
+        sizes = dict(zip(self.batch.equations.clock_of, states.values.sizes.T, strict=True))
         for name in sizes.keys() - plan.everyone:
-            sizes[name] = np.where(states.values[:, plan.owner.index(name)] > 0, np.inf, 0.0)
+            sizes[name] = np.where(states.values.changes[:, plan.owner.index(name)] > 0, np.inf, 0.0)
         return sizes

@@ -54,7 +54,7 @@ class Linearisation:
         evaluation = system.assemble(rows, v, 1.0, walked._replace(responses=instant))
         self.limit = part.of(evaluation.jacobian).real
         per_head = [bool(system.batch.equations.links[i].source) for i in system.plan.form.scalar_rates]
-        self.fastest = evaluation.values[:, system.plan.rates][:, per_head].max(axis=1, initial=0)
+        self.fastest = evaluation.values.rates[:, per_head].max(axis=1, initial=0)
 
     def _jacobians(self, index: Array, shifts: Array, tolerance: float, guides: Array) -> tuple[Array, Array]:
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)

@@ -1,4 +1,9 @@
-"""The disease-free state, and states that users give in part."""
+"""The disease-free state, and states that users give in part.
+
+With the infection factor at 0, the healthy compartments are solved by Newton's method. A population that is fed has one
+such state. One that reproduces has a ray of them if it is stationary, and a gauge picks that with unit births. Of the
+states of a regulated one, starts of many sizes look for that with the most people.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +19,16 @@ from ..lowering.batch import Batch
 from ..lowering.populations import Population, by_open_links, compartments_in, is_closed
 from ..lowering.states import Given, Start
 from ..model.expression import leaves
-from .growth import growth_rates, loop_gain
+from .growth import growth_rates, perron_root
 from .newton import Gauge, newton
-from .plan import SteadyPlan
-from .system import EXACT, System
+from .outputs import Outputs
+from .plan import Measures, SteadyPlan
+from .system import EXACT, NESTING, System
 
 STATIONARY = 1e-7  # how far offspring per head may be from 1 in a population that counts as stationary
-SIZES = (10.0 ** np.arange(12, -7, -2), 2.0 ** np.arange(45, -25, -1))  # starts for nonlinear demography
+BALANCED, NO_GROWTH = 1e-14, 1e-13  # a residual at unit size, and a growth rate, that are zero to rounding
+# Starts for nonlinear demography: a coarse ladder, and a fine one for the points at gauged that finds nobody.
+SIZES = (10.0 ** np.arange(12, -7, -2), 2.0 ** np.arange(45, -25, -1))
 NOBODY_LEFT = "nobody is left in the disease-free state. If the population is closed, name it with at=."
 NEVER_RESTS = (
     "the population in at has no steady state without disease. On a clock it has one only if those who grow old are "
@@ -56,20 +64,15 @@ def closed_error(group: Population, argument: str = "at") -> ModelError:
     )
 
 
-def headcount(system: System, values: Array) -> Array:
-    """The size of all populations together, from the `values` of the plan's core."""
-    return values[:, system.plan.headcounts].sum(axis=1)
-
-
-def require_people(system: System, rows: Array, values: Array) -> None:
+def require_people(system: System, rows: Array, values: Outputs) -> None:
     if system.plan.healthy and any(link.infects and link.source for link in system.batch.equations.links):
         empty = ClosedPopulationError(NOBODY_LEFT)
-        system.batch.fail(rows[headcount(system, values) == 0], empty)
+        system.batch.fail(rows[values.headcount == 0], empty)
 
 
 def require_tractable(plan: SteadyPlan) -> None:
     for clock in plan.form.clocks.values():
-        what = f"compartments on clock {clock.name} among which people move in a cycle"
+        what = f"compartments on clock {clock.name} among gauged people move in a cycle"
         limits.require(np.diff(clock.blocks).max(initial=0), limits.CYCLE, what)
 
 
@@ -81,16 +84,16 @@ def _refuse_closed(batch: Batch, rows: Array, groups: list[Population], argument
 
 
 def uniform_start(system: System, rows: Array, names: frozenset[str], size: Array) -> Array:
-    """A start at which the compartments `names`, and the integrals over them, have the value `size`."""
+    """A start at gauged the compartments `names`, and the integrals over them, have the value `size`."""
     form = system.plan.form
     totals = [name in names for name in form.total_names]
     integrals = [
         not names.isdisjoint(x.data for x in leaves([integral.rest], "density"))
         for clock in form.clocks.values()
-        for integral, slots in clock.integrals.items()
-        for _ in slots
+        for integral, values in clock.integrals.items()
+        for _ in values
     ]
-    v = system.state_with(rows, np.outer(size, totals), np.outer(size, integrals), gain=0.0)
+    v = system.state_with(rows, np.outer(size, totals), np.outer(size, integrals), factor=0.0)
     for i, owner in enumerate(system.plan.owner):
         if owner is not None:
             v[:, i] = size * (owner in names)
@@ -101,13 +104,15 @@ def _check_stationary(system: System, rows: Array, group: Population) -> None:
     names = frozenset(group.healthy) - set(group.sinks)
     v, part = uniform_start(system, rows, names, np.ones(len(rows))), system.plan.part(names)
     jacobian = system.characteristic(rows, v, part, None, EXACT)
-    evaluation = system.evaluate(rows, v, part=part, gain=0.0)
+    evaluation = system.evaluate(rows, v, part=part, factor=0.0)
     system.report(rows, evaluation)
-    balanced = np.abs(evaluation.residual[:, part.unknowns]).max(axis=1) < 1e-14
+    balanced = np.abs(evaluation.residual[:, part.unknowns]).max(axis=1) < BALANCED
     with np.errstate(invalid="ignore"):
-        moving = np.flatnonzero(~(np.abs(loop_gain(jacobian, part.totals, 0 * v[:, 0]) - 1) <= STATIONARY) & ~balanced)
+        moving = np.flatnonzero(
+            ~(np.abs(perron_root(jacobian, part.totals, 0 * v[:, 0]) - 1) <= STATIONARY) & ~balanced
+        )
     for row, rate in zip(rows[moving], growth_rates(system, rows[moving], v[moving], part), strict=True):
-        if not abs(rate) < 1e-13:
+        if not abs(rate) < NO_GROWTH:
             error = ModelError(
                 f"the population of {', '.join(group.names)} {'grows' if rate > 0 else 'shrinks'} at the rate "
                 f"{rate:.6g}, so head counts have no equilibrium without disease. Balance births and deaths, or write "
@@ -122,24 +127,24 @@ def solve_background(
 ) -> Background:
     """The disease-free state of the populations `groups`. The others have the totals `held`, or are empty.
 
-    A message advises the `argument` with which the caller can name a state.
+    A message advises the `argument` with gauged the caller can name a state.
     """
     batch, plan = system.batch, system.plan
     require_tractable(plan)
     names = frozenset(name for group in groups for name in group.healthy) & plan.healthy
-    which = []
+    gauged = []
     if free := [group for group in groups if group.kind in ("closed", "reproducing")]:
         _refuse_closed(batch, rows, free, argument)
     for group in groups:
         if group.kind == "reproducing" and batch.living(rows).size:
             _check_stationary(system, batch.living(rows), group)
-            which.append(2 + 2 * plan.populations.index(group))
-    gauge = Gauge(np.array(which), np.ones((len(batch), len(which)))) if which else None
-    rows, part = batch.living(rows), plan.part(names, bool(which))
+            gauged.append(plan.columns.births[plan.populations.index(group)])
+    gauge = Gauge(np.array(gauged), np.ones((len(batch), len(gauged)))) if gauged else None
+    rows, part = batch.living(rows), plan.part(names, Measures.ALL if gauged else Measures.NONE)
     v, best = np.zeros((len(rows), plan.size)), np.full(len(rows), -1.0)
     if part.idle and not part.totals and held is None:
         return Background(system, rows, v, gauge)
-    for sizes in SIZES if any(group.kind == "regulated" for group in groups) else (np.array([1.0 if which else 0.0]),):
+    for sizes in SIZES if any(group.kind == "regulated" for group in groups) else (np.array([1.0 if gauged else 0.0]),):
         pending = np.flatnonzero(best <= 0)
         tried = np.repeat(rows[pending], len(sizes))
         start = uniform_start(system, tried, names, np.tile(sizes, len(pending)))
@@ -148,15 +153,15 @@ def solve_background(
         solved = newton(system, tried, start, part, gauge, 0.0)
         score = np.where(solved.converged, 1.0, -1.0)
         if len(sizes) > 1:  # of several disease-free states, the one with the most people
-            evaluation = system.evaluate(tried, solved.v, gain=0.0)
-            people = headcount(system, evaluation.values)
+            evaluation = system.evaluate(tried, solved.v, factor=0.0)
+            people = evaluation.values.headcount
             score = np.where(solved.converged & ~system.faulty(evaluation), people, -1.0)
         choice = np.arange(len(pending)) * len(sizes) + score.reshape(-1, len(sizes)).argmax(axis=1)
         better = score[choice] >= best[pending]
         v[pending[better]], best[pending[better]] = solved.v[choice[better]], score[choice[better]]
     if (lost := best < 0).any():
         system.report(
-            rows[lost], system.evaluate(rows[lost], uniform_start(system, rows[lost], names, -best[lost]), gain=0.0)
+            rows[lost], system.evaluate(rows[lost], uniform_start(system, rows[lost], names, -best[lost]), factor=0.0)
         )
         batch.fail(rows[lost], SolverError("found no disease-free steady state: the population may grow without bound"))
     return Background(system, rows[~lost], v[~lost], gauge)
@@ -183,7 +188,7 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
         closed = {name for group in plan.populations if group.kind == "closed" for name in group.names}
         felt = compartments_in([rate for group in groups for rate in group.rates]) & closed & given.graphs.keys()
         if densities := sorted(name for name in felt if equations.clock_of[name]):
-            raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, which depends on {densities[0]}")
+            raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, gauged depends on {densities[0]}")
         held = given.totals(batch, v[:, : plan.totals]) * [name in felt for name in plan.form.total_names]
         background = solve_background(trial, batch.living(rows), groups, held, given.what)
         v[background.rows] = background.v
@@ -217,13 +222,13 @@ def frozen_states(batch: Batch, start: Start, time: float | Array = 0.0) -> Iter
         plan = system.plan
         require_tractable(plan)
         v = system.state_with(rows, start.totals[rows], np.ones((len(rows), len(plan.form.integrals))))
-        for _ in range(4 if system.walks else 1):  # each round settles one level of nested integrals
+        for _ in range(NESTING if system.walks else 1):
             evaluation = system.evaluate(rows, np.nan_to_num(v))
-            v[:, plan.totals :] = evaluation.values[:, plan.totals : plan.size]
-        which = 1 + 2 * np.flatnonzero([x.kind == "reproducing" or is_closed(x, links) for x in plan.populations])
-        targets = np.zeros((len(batch), len(which)))
-        targets[rows] = evaluation.values[:, plan.size + which]
-        yield Background(system, rows, v, Gauge(which, targets) if which.size else None)
+            v[:, plan.totals :] = evaluation.values.drives
+        gauged = plan.columns.headcounts[[x.kind == "reproducing" or is_closed(x, links) for x in plan.populations]]
+        targets = np.zeros((len(batch), len(gauged)))
+        targets[rows] = evaluation.values.at(gauged)
+        yield Background(system, rows, v, Gauge(gauged, targets) if gauged.size else None)
 
 
 def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterator[Background]:
@@ -234,7 +239,7 @@ def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterato
         yield solve_background(system, batch.living(), system.plan.populations)
         return
     for system, rows, v, gauge in frozen_states(batch, complete(batch, at)):
-        infected = system.evaluate(rows, v).values[:, system.plan.size] != 0
+        infected = system.evaluate(rows, v).values.infected != 0
         batch.fail(rows[infected], ModelError("at must be a state without disease, but some are infected in it"))
         rows, v = rows[~infected], v[~infected]
         if steady:
@@ -242,7 +247,7 @@ def backgrounds(batch: Batch, at: Given | None, steady: bool = False) -> Iterato
             parents = {name for group in plan.populations if group.kind == "reproducing" for name in group.healthy}
             born = [plan.totals + drive for name, drive in plan.form.born.items() if name in parents]
             v[:, born] += v[:, born] == 0  # nobody in `at` may be of an age to give birth
-            solved = newton(system, rows, v, system.plan.part(system.plan.healthy, True), gauge, 0.0)
+            solved = newton(system, rows, v, system.plan.part(system.plan.healthy, Measures.ALL), gauge, 0.0)
             batch.fail(rows[~solved.converged], SolverError(NEVER_RESTS))
             rows, v = rows[solved.converged], solved.v[solved.converged]
         yield Background(system, rows, v, gauge)

@@ -1,4 +1,9 @@
-"""Whether a disease can invade: R0 and the early growth rate."""
+"""R0, as the spectral radius of the next-generation matrix.
+
+At the disease-free state, the Jacobian of the infected part of the steady equations is V + factor*F: F holds the new
+infections, and V all other transitions. The next-generation matrix is -V⁻¹F. It acts on totals and drives, since the
+age walk has already integrated the densities out.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,13 @@ from ..lowering.graph import closure
 from ..lowering.populations import unlisted_source
 from .disease_free import Background, require_people
 from .growth import eigenvalues
+from .outputs import Outputs
+from .plan import Measures
 from .system import EXACT, Evaluation
+
+LOPSIDED, BALANCING_ROUNDS = 1e3, 3  # V is rescaled, in so many rounds, if an entry exceeds its diagonal by this factor
+RANK_ONE = 1e-14  # how closely K² must equal trace(K)*K for the trace to be the only eigenvalue
+INVERSE_SHIFT = 1e-9  # keeps the matrix of inverse iteration regular; two iterations then reach rounding
 
 IMPORTED = (
     "this model has no disease-free state: some flow brings in infection when nobody is infected. "
@@ -30,9 +41,9 @@ NO_SLOPE = (
 class Invasion(NamedTuple):
     r0: Array
     generation: Array  # the next-generation operator on the unknowns of the infected part
-    values: Array  # of the plan's core, in the disease-free state
+    values: Outputs  # in the disease-free state
     imported: Array  # where there is no such state
-    measure: Array  # the derivative of the number infected by the unknowns of the infected part
+    gradient: Array  # of the number infected, by the unknowns of the infected part
 
 
 def require_infection(batch: Batch) -> None:
@@ -60,61 +71,57 @@ def invade(background: Background, required: bool = True) -> Invasion:
     Their steady states may exist all the same.
     """
     system, rows, v, gauge = background
-    invasion, live = next_generation(background, "infected")
+    invasion, actual = next_generation(background, Measures.INFECTED)
     # Where nobody leaves the clock, the number infected has no derivative. Infectivity may still fade.
-    endless = live.walked.ended(Status.DIVERGED) | live.walked.ended(Status.NOT_FINITE)
+    endless = actual.walked.ended(Status.DIVERGED) | actual.walked.ended(Status.NOT_FINITE)
     if endless.any():
-        system.report(rows[~endless], live.take(~endless))
-        unmeasured, live = next_generation(Background(system, rows[endless], v[endless], gauge), False)
-        infinite, resting = live.walked.ended(Status.DIVERGED), system.evaluate(rows[endless], v[endless])
+        system.report(rows[~endless], actual.take(~endless))
+        unmeasured, actual = next_generation(Background(system, rows[endless], v[endless], gauge), Measures.NONE)
+        infinite, resting = actual.walked.ended(Status.DIVERGED), system.evaluate(rows[endless], v[endless])
         system.report(rows[endless], resting)
-        system.report(rows[endless][~infinite], live.take(~infinite))
-        for whole, some in zip(invasion, unmeasured, strict=True):
-            whole[endless] = some
+        system.report(rows[endless][~infinite], actual.take(~infinite))
+        invasion.generation[endless], invasion.imported[endless] = unmeasured.generation, unmeasured.imported
         invasion.r0[endless] = np.where(infinite, np.inf, unmeasured.r0)
-        invasion.values[endless], invasion.measure[endless] = resting.values, np.nan
+        invasion.values[endless], invasion.gradient[endless] = resting.values, np.nan
     else:
-        system.report(rows, live)
+        system.report(rows, actual)
     require_people(system, rows[~invasion.imported], invasion.values[~invasion.imported])
     if required:
         require_r0(background, invasion)
     return invasion
 
 
-def next_generation(background: Background, measured: bool | str) -> tuple[Invasion, Evaluation]:
-    """The next-generation operator is -V⁻¹F, where V + gain*F is the Jacobian of the infected part.
-
-    No point fails here. The evaluation, which is at the gain 1, shows any faults.
-    """
+def next_generation(background: Background, measures: Measures) -> tuple[Invasion, Evaluation]:
+    """No point fails here. The evaluation, which is at the infection factor 1, shows any faults."""
     system, rows, v, _ = background
     plan = system.plan
-    part = plan.part(plan.infected, measured)
+    part = plan.part(plan.infected, measures)
     walked = system.walk(rows, v, EXACT, part, strict=True)
-    quiet, live = system.assemble(rows, v, 0.0, walked), system.assemble(rows, v, 1.0, walked)
-    drives, linearised = slice(plan.totals, plan.size), live
-    if system.walks and (quiet.values[:, drives] != live.values[:, drives]).any():  # the gain is a drive of its own
-        states = [np.concatenate([v[:, : plan.totals], x.values[:, drives]], axis=1) for x in (quiet, live)]
-        quiet, linearised = (
-            system.assemble(rows, state, gain, system.walk(rows, state, EXACT, part, strict=True))
-            for state, gain in zip(states, (0.0, 1.0), strict=True)
+    without, actual = system.assemble(rows, v, 0.0, walked), system.assemble(rows, v, 1.0, walked)
+    linearised = actual
+    if system.walks and (without.values.drives != actual.values.drives).any():  # the factor is a drive of its own
+        states = [np.concatenate([v[:, : plan.totals], x.values.drives], axis=1) for x in (without, actual)]
+        without, linearised = (
+            system.assemble(rows, state, factor, system.walk(rows, state, EXACT, part, strict=True))
+            for state, factor in zip(states, (0.0, 1.0), strict=True)
         )
-    sick = [i for i, owner in enumerate(plan.owner) if owner in plan.infected]
-    imported = np.asarray((linearised.values[:, [*sick, plan.size]] > 0).any(axis=1))
-    passing, jacobian = part.of(quiet.jacobian), part.of(linearised.jacobian)
+    imported = np.asarray((linearised.values.at(plan.imports) > 0).any(axis=1))
+    transitions, jacobian = part.of(without.jacobian), part.of(linearised.jacobian)
     with np.errstate(invalid="ignore"):
-        new = jacobian - passing
-        generation = _solved(passing, new)
+        new = jacobian - transitions
+        generation = _solved(transitions, new)
         for point in np.flatnonzero(np.isinf(generation).any(axis=(1, 2))):  # a dead end may infect nobody
-            harmless = ~closure(passing[point] != 0)[new[point].any(axis=0)].any(axis=0)
-            drained = np.where(harmless, -np.eye(len(harmless)), passing[point])
+            harmless = ~closure(transitions[point] != 0)[new[point].any(axis=0)].any(axis=0)
+            drained = np.where(harmless, -np.eye(len(harmless)), transitions[point])
             generation[point] = _solved(drained[None], new[point, None])[0]
     stuck, smooth = np.isinf(generation).any(axis=(1, 2)), np.isfinite(jacobian).all(axis=(1, 2))
     r0 = np.where(smooth, np.where(stuck, np.inf, spectral_radius(generation)), np.nan)
-    return Invasion(r0, generation, linearised.values, imported, linearised.jacobian[:, plan.size, part.unknowns]), live
+    gradient = linearised.jacobian[:, plan.columns.infected, part.unknowns]
+    return Invasion(r0, generation, linearised.values, imported, gradient), actual
 
 
-def _solved(passing: Array, new: Array) -> Array:
-    return solve_scaled(*_balanced(-passing, new, np.abs(np.diagonal(passing, axis1=1, axis2=2))))
+def _solved(transitions: Array, new: Array) -> Array:
+    return solve_scaled(*_balanced(-transitions, new, np.abs(np.diagonal(transitions, axis1=1, axis2=2))))
 
 
 def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Array, Array]:
@@ -122,9 +129,9 @@ def _balanced(matrix: Array, right: Array, diagonal: Array) -> tuple[Array, Arra
     scale = np.ones_like(diagonal)
     with np.errstate(all="ignore"):
         coupling = np.abs(matrix) / np.where(diagonal > 0, diagonal, np.inf)[:, :, None]
-        for _ in range(3 if (coupling > 1e3).any() else 0):
+        for _ in range(BALANCING_ROUNDS if (coupling > LOPSIDED).any() else 0):
             scale = np.where(
-                coupling.max(axis=(1, 2))[:, None] > 1e3, np.maximum((coupling * scale[:, None]).max(axis=2), 1), 1
+                coupling.max(axis=(1, 2))[:, None] > LOPSIDED, np.maximum((coupling * scale[:, None]).max(axis=2), 1), 1
             )
     return matrix, right, scale
 
@@ -136,7 +143,7 @@ def spectral_radius(matrices: Array) -> Array:
     with np.errstate(all="ignore"):
         trace = np.trace(matrices, axis1=1, axis2=2)
         square = matrices @ matrices
-        other = ~(np.abs(square - trace[:, None, None] * matrices) <= 1e-14 * np.abs(square)).all(axis=(1, 2))
+        other = ~(np.abs(square - trace[:, None, None] * matrices) <= RANK_ONE * np.abs(square)).all(axis=(1, 2))
     if other.any():
         trace[other] = eigenvalues(matrices[other]).real.max(axis=1, initial=0)
     return trace + 0.0
@@ -145,7 +152,7 @@ def spectral_radius(matrices: Array) -> Array:
 def leading_vector(matrices: Array, roots: Array) -> Array:
     """An eigenvector for each Perron root, by inverse iteration."""
     size = matrices.shape[1]
-    shifted = (1 + 1e-9) * np.eye(size) - matrices / roots[:, None, None]
+    shifted = (1 + INVERSE_SHIFT) * np.eye(size) - matrices / roots[:, None, None]
     vector = np.ones((len(matrices), size, 1))
     for _ in range(2):
         vector = matrices @ np.linalg.solve(shifted, vector)

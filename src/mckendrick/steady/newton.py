@@ -1,4 +1,11 @@
-"""Newton's method on the steady equations, for a whole batch at once."""
+"""Newton's method on the steady equations, for a whole batch at once.
+
+Each unknown is measured against its own size and each equation against its terms, so counts of 1e-6 and 1e9 behave
+alike. The iteration converges first on a cheap walk, and then on an exact one. A `Gauge` adds equations that fix the
+size of a free population; that system is consistent but not square, and is solved by least squares.
+
+At the end, the residual is checked, and the inverse Jacobian shows how far rounding can have moved the solution.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +14,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.steady import advance, newton_system, solve_scaled
+from ..kernels.steady import Border, LinearSystem, Side, advance, newton_system, solve_scaled
 from .plan import Part
-from .system import EXACT, FINE, PANELS, Evaluation, System
+from .system import EXACT, FINE, Evaluation, System
 
 CONVERGED = 1e-7  # a relative step this small leaves an error near its square
+NEARLY_CONVERGED = 1e-3  # the same on the cheap walk, whose own error is no smaller
+ATTEMPTS = 60  # steps, by default
+RETREATS = 8  # at every so many steps, a point whose equations still cannot be evaluated is given up
+STALL = 0.1  # a relative step below this that is not half the last may be rounding noise in a near-singular system
+# Residuals, relative to the terms of their equation.
+NOISE = 1e-14  # with one this small, a stalled iteration has converged
+BALANCED = 1e-13  # one this small is accepted, however ill-conditioned the system
+UNBALANCED = 1e-6  # a least-squares step that vanishes at a larger one has found no solution
+TRUSTED = 1e-3  # between the two, the most that the residual times its magnification may be
+RANK = 1e-11  # relative to the largest, smaller singular values count as zero
+LEAST_TERM = 1e-300  # keeps 0/0 out of a relative residual
 ROUNDING = 1.1e-16  # the relative error of a term of an equation
 PANEL_ROUNDING = 4e-16  # what each panel of a walk adds to it
 
 
 class Gauge(NamedTuple):
-    """Fixes what the equations leave free: measure ``which[k]`` must equal ``targets[point, k]``."""
+    """Fixes what the equations leave free: the measure in ``columns[k]`` must equal ``targets[point, k]``."""
 
-    which: Array
+    columns: Array
     targets: Array
 
 
@@ -27,7 +45,14 @@ class Solved(NamedTuple):
     v: Array
     converged: Array
     uncertainty: Array  # the relative error that rounding leaves; infinite for one of a continuum of solutions
-    widths: Array  # for a walk in these states
+    widths: Array  # cached for a walk in these states
+
+
+class Correction(NamedTuple):
+    """The solutions [point, unknown] of a bordered system. The last unknown is that of the border."""
+
+    step: Array  # of Newton's method
+    tangent: Array  # of the curve of solutions: its derivative by the target of the border's equation
 
 
 @np.errstate(all="ignore")
@@ -41,7 +66,7 @@ def least_squares(matrix: Array, right: Array, scale: Array, turnover: Array | N
     if turnover is not None:
         size[:, : turnover.shape[1], 0] = np.fmax(size[:, : turnover.shape[1], 0], turnover)
     size[size == 0] = 1
-    solution = np.linalg.pinv(scaled / size, rcond=1e-11) @ (right / size) * scale[:, :, None]
+    solution = np.linalg.pinv(scaled / size, rcond=RANK) @ (right / size) * scale[:, :, None]
     return np.where(np.isfinite(matrix).all(axis=(1, 2), keepdims=True), solution, np.nan)
 
 
@@ -50,50 +75,54 @@ def _turnover(system: System, v: Array, evaluation: Evaluation, part: Part) -> A
     plan = system.plan
     result = np.abs(v)
     with np.errstate(all="ignore"):
-        result[:, : plan.totals] *= np.abs(evaluation.values[:, plan.rates]) @ plan.drains
+        result[:, : plan.totals] *= np.abs(evaluation.values.rates) @ plan.drains
     return result[:, part.unknowns]
 
 
 def _system(
-    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, *border: Array
-) -> tuple[Array, Array, Array]:
-    """The matrix of Newton's method, its right-hand sides, and the sizes of its unknowns."""
+    rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, border: Border | None = None
+) -> LinearSystem:
     equations, missing = part.unknowns, None
     if gauge is not None:
-        equations = np.append(equations, system.plan.size + gauge.which)
-        missing = gauge.targets[rows] - evaluation.values[:, system.plan.size + gauge.which]
-    return newton_system(evaluation.jacobian, evaluation.residual, v, part.unknowns, equations, missing, *border)
+        equations = np.append(equations, gauge.columns)
+        missing = gauge.targets[rows] - evaluation.values.at(gauge.columns)
+    return newton_system(evaluation.jacobian, evaluation.residual, v, part.unknowns, equations, missing, border)
 
 
-def newton_step(
-    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, *border: Array
-) -> Array:
-    """Solutions [point, unknown, right-hand side] of the linearised equations; the first is Newton's step.
-
-    `border` adds one more unknown, with three arrays: its column in the Jacobian, its equation, and the value of that
-    equation in each right-hand side.
-    """
-    matrix, sides, scale = _system(system, rows, v, evaluation, part, gauge, *border)
+def _solutions(
+    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None,
+    border: Border | None = None,
+) -> Array:  # fmt: skip
+    """Those of the linearised equations: [point, unknown, Side]."""
+    matrix, sides, scale = _system(rows, v, evaluation, part, gauge, border)
     if gauge is not None:
         return least_squares(matrix, sides, scale, _turnover(system, v, evaluation, part))
     solution = solve_scaled(matrix, sides, scale)
-    if np.count_nonzero(infinite := np.isinf(solution[:, :1, 0])):
+    if np.count_nonzero(infinite := np.isinf(solution[:, :1, Side.STEP])):
         singular = infinite[:, 0]
         turnover = _turnover(system, v, evaluation, part)[singular]
         solution[singular] = least_squares(matrix[singular], sides[singular], scale[singular], turnover)
     return solution
 
 
+def bordered_step(
+    system: System, rows: Array, v: Array, evaluation: Evaluation, part: Part, gauge: Gauge | None, border: Border
+) -> Correction:
+    """One step of the corrector that all continuations share: Newton's method with one more unknown and equation."""
+    solutions = _solutions(system, rows, v, evaluation, part, gauge, border)
+    return Correction(solutions[:, :, Side.STEP], solutions[:, :, Side.TANGENT])
+
+
 def _imbalance(matrix: Array, v: Array, evaluation: Evaluation, part: Part, terms: Array) -> Array:
     with np.errstate(all="ignore"):
         terms = np.fmax((np.abs(matrix[:, : terms.shape[1]]) @ np.abs(v[:, part.unknowns, None]))[:, :, 0], terms)
-        terms += np.abs(evaluation.by_gain[:, part.unknowns]) + 1e-300
+        terms += np.abs(evaluation.by_factor[:, part.unknowns]) + LEAST_TERM
         return (np.abs(evaluation.residual[:, part.unknowns]) / terms).max(axis=1, initial=0)
 
 
 def imbalance(system: System, v: Array, evaluation: Evaluation, part: Part) -> Array:
     """The largest residual of an equation, relative to the size of its terms."""
-    matrix = _system(system, v[:, :0], v, evaluation, part, None)[0]
+    matrix = newton_system(evaluation.jacobian, evaluation.residual, v, part.unknowns, part.unknowns).matrix
     return _imbalance(matrix, v, evaluation, part, _turnover(system, v, evaluation, part))
 
 
@@ -103,8 +132,9 @@ def _magnification(matrix: Array, scale: Array, terms: Array, gauged: bool) -> A
     with np.errstate(all="ignore"):
         if gauged:
             shifts = least_squares(matrix, errors, scale, terms)
-            unreached = np.abs(least_squares(matrix, matrix @ scale[:, :, None], scale, terms)[:, :, 0] - scale)
-            shifts[(unreached > 0.5 * scale).any(axis=1)] = np.inf
+            # A solution is not isolated if the pseudo-inverse fails to recover a change in all unknowns.
+            missed = np.abs(least_squares(matrix, matrix @ scale[:, :, None], scale, terms)[:, :, 0] - scale)
+            shifts[(missed > 0.5 * scale).any(axis=1)] = np.inf
         else:
             shifts = solve_scaled(matrix, errors, scale)
         shifts /= np.where(scale > 0, scale, 1)[:, :, None]
@@ -116,21 +146,20 @@ def _assess(
 ) -> tuple[Array, Array, Array]:
     """For the points `index` of `evaluation`: their imbalance, its magnification, and the rounding error in it."""
     chosen = evaluation.take(index)
-    (matrix, sides, _), turnover = _system(system, rows, v, chosen, part, gauge), _turnover(system, v, chosen, part)
+    (matrix, sides, _), turnover = _system(rows, v, chosen, part, gauge), _turnover(system, v, chosen, part)
     left = _imbalance(matrix, v, chosen, part, turnover)
     if gauge is not None:
         left = np.maximum(
-            left, (np.abs(sides[:, len(part.unknowns) :, 0]) / (gauge.targets[rows] + 1e-300)).max(axis=1)
+            left, (np.abs(sides[:, len(part.unknowns) :, Side.STEP]) / (gauge.targets[rows] + LEAST_TERM)).max(axis=1)
         )
-    terms = np.maximum(turnover, np.abs(chosen.by_gain[:, part.unknowns]))
+    terms = np.maximum(turnover, np.abs(chosen.by_factor[:, part.unknowns]))
     magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
-    panels = sum((outcome[:, PANELS] for outcome in chosen.walked.outcomes), np.zeros(len(index)))
-    return left, magnified, ROUNDING + PANEL_ROUNDING * panels
+    return left, magnified, ROUNDING + PANEL_ROUNDING * chosen.walked.panels
 
 
 def newton(
-    system: System, rows: Array, start: Array, part: Part, gauge: Gauge | None = None, gain: float = 1.0,
-    attempts: int = 60,
+    system: System, rows: Array, start: Array, part: Part, gauge: Gauge | None = None, factor: float = 1.0,
+    attempts: int = ATTEMPTS,
 ) -> Solved:  # fmt: skip
     """Solve for the unknowns of `part`, from `start`. The others keep their values."""
     v, before, widths = start.copy(), start.copy(), system.blank_widths(len(rows))
@@ -142,18 +171,18 @@ def newton(
             if not active.size:
                 break
             some, now, cached = rows[active], v.take(active, 0), widths.take(active, 0)
-            evaluation = system.evaluate(some, now, tolerance, part, gain, lean=True, widths=cached)
-            step = newton_step(system, some, now, evaluation, part, gauge)
+            evaluation = system.evaluate(some, now, tolerance, part, factor, lean=True, widths=cached)
+            step = _solutions(system, some, now, evaluation, part, gauge)[:, :, Side.STEP]
             previous, before[active], widths[active] = before.take(active, 0), now, cached
             change = advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
-            done = change < (1e-3 if tolerance == FINE else CONVERGED)
+            done = change < (NEARLY_CONVERGED if tolerance == FINE else CONVERGED)
             lost = np.isnan(change)
             if np.count_nonzero(lost):  # step back towards where the equations could be evaluated
                 now[lost], before[active[lost]] = (v[active[lost]] + previous[lost]) / 2, previous[lost]
-                lost &= (attempt == 0) | np.isnan(last[active]) & (attempt % 8 == 7)
-            stalled = (change > last[active] / 2) & (change < 0.1) & ~done
+                lost &= (attempt == 0) | np.isnan(last[active]) & ((attempt + 1) % RETREATS == 0)
+            stalled = (change > last[active] / 2) & (change < STALL) & ~done
             if np.count_nonzero(stalled):
-                stalled &= imbalance(system, before[active], evaluation, part) < 1e-14
+                stalled &= imbalance(system, before[active], evaluation, part) < NOISE
                 done |= stalled
             if tolerance == EXACT and done.any():
                 index = np.flatnonzero(done)
@@ -161,10 +190,8 @@ def newton(
                 left, magnified, rounding = _assess(
                     system, rows[points], before[points], evaluation, index, part, gauge
                 )
-                lost[index] = ~(left < 1e-6)  # a least-squares step also vanishes where there is no solution
-                done[index] = (left < 1e-13) | (
-                    left < 1e-3 / (1 + magnified)
-                )  # and any step, where the matrix is unsure
+                lost[index] = ~(left < UNBALANCED)
+                done[index] = (left < BALANCED) | (left < TRUSTED / (1 + magnified))
                 uncertainty[points] = np.maximum(change[index] * stalled[index], magnified * rounding)
             v[active], last[active], converged[active] = now, change, done & ~lost
             active = active[~(done | lost)]

@@ -1,65 +1,37 @@
-"""Programs and index arrays for steady states and their linearisation."""
+"""The steady equations of a model, compiled.
+
+Given the drives d, the age walks give the integrals u(d). The unknowns v = (totals y, drives d) then solve
+
+    f(y, u(d)) = 0,    g(y, u(d)) - d = 0,
+
+where f is the change of the totals and g gives the drives. A pickled `Equilibrium` holds v, so its order must stay.
+"""
 
 from __future__ import annotations
 
 import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from functools import cache, lru_cache
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..arrays import Array
+from ..kernels.steady import DERIVATIVE, Assembler, Variable
 from ..lowering.empty import with_limits
-from ..lowering.form import INFECTION_FACTOR, Clock, Form, rate_of, size_of
+from ..lowering.form import INFECTION_FACTOR, Clock, Form, size_of
 from ..lowering.graph import closure
+from ..lowering.layouts import table
 from ..lowering.populations import populations
-from ..lowering.program import Program, Section, rows
+from ..lowering.program import Program, Section
 from ..model.equations import Equations
-from ..model.expression import (
-    ZERO,
-    Node,
-    T,
-    gradients,
-    leaves,
-    postorder,
-    product,
-    rebuild,
-    substitute,
-    total,
-    variable,
-)
+from ..model.expression import ZERO, Node, T, leaves, postorder, product, rebuild, substitute, total, variable
 from ..model.switches import switches
+from .outputs import Columns
+from .walk_plan import WalkPlan, derivatives
 
-NODES = 12  # as in cext/common/dense.h
-MOST_FACTORS = 16
-
-
-@cache
-def lobatto_rule() -> Array:
-    """Nodes, weights, the two highest Legendre coefficients as functionals, and the upwind Galerkin matrix K.
-
-    Then, for rates that are constant over a panel: the matrix V of the Legendre polynomials at the nodes, V⁻¹W⁻¹, and
-    the three diagonals of V⁻¹K⁻¹WV, which has no others.
-    """
-    highest = legendre.Legendre.basis(NODES - 1)
-    inner = highest.deriv().roots().real
-    inner -= highest.deriv()(inner) / highest.deriv(2)(inner)
-    nodes = np.concatenate([[-1], (inner - inner[::-1]) / 2, [1]])
-    values = highest(nodes)
-    weights = 2 / (NODES * (NODES - 1) * values**2)
-    slopes = values[:, None] / values / (nodes[:, None] - nodes + np.eye(NODES))
-    slopes -= np.diag(slopes.sum(axis=1))
-    stiffness = weights[:, None] * slopes
-    stiffness[0, 0] += 1
-    polynomials, degree = legendre.legvander(nodes, NODES - 1), np.arange(NODES)
-    norms = weights @ polynomials**2
-    below, middle, above = np.append(0, 1 / (2 * degree[:-1] + 1)), np.zeros(NODES), np.zeros(NODES)
-    above[:-1] = -below[1:] * norms[1:] / norms[:-1]
-    middle[[0, -1]] = 1, 1 / (NODES - 1)
-    series = (polynomials * weights[:, None] / norms).T
-    return np.vstack([nodes, weights, series[-2:], stiffness, polynomials, series / weights, below, middle, above])
+MOST_FACTORS = 16  # into which a product is taken apart; shared subexpressions could make them exponentially many
 
 
 class SteadyForm(Form):
@@ -94,105 +66,6 @@ def _factors(x: Node) -> Counter[Node]:
     return factors
 
 
-def matrix_entries(clock: Clock) -> dict[tuple[int, int], Node]:
-    """The entries of A that are not zero, row by row."""
-    entries: dict[tuple[int, int], Node] = {}
-    for source, target, terms, _ in clock.moves:
-        entries[source, source] = entries.get((source, source), ZERO) - rate_of(terms)
-        if target is not None:
-            entries[target, source] = entries.get((target, source), ZERO) + rate_of(terms)
-    return dict(sorted(entries.items()))
-
-
-class WalkPlan:
-    """What cext/age/walk.pxi needs for one clock. `given` replaces the densities by functions of age."""
-
-    def __init__(self, form: Form, clock: Clock, given: Mapping[Node, Node] | None = None) -> None:
-        self.rule, self.blocks = lobatto_rule(), clock.blocks
-        self.matrix = matrix_entries(clock)
-        self.entries = rows(list(self.matrix), 2)
-        self.links = [label for *_, label in clock.moves]
-        number, self.partitions, self.edges = clock.partitions()
-        fields = [leaf for leaf, drive in clock.drives.items() if drive.edges]
-        first = len(form.parameters)
-        self.fields = rows([(first + clock.drives[x].first, number[clock.drives[x].edges]) for x in fields], 2)
-        slot = {x: i for i, x in enumerate(form.integrals)}
-        self.groups = rows([(slot[values[0]], number[x.edges]) for x, values in clock.integrals.items()], 2)
-        self.slots = sum(map(len, clock.integrals.values()))
-        self.directions = rows(
-            [
-                (drive.first + band, drive.first, number[drive.edges], band, _position(clock.births, leaf))
-                for leaf, drive in clock.drives.items()
-                for band in range(len(drive.edges or "1"))
-            ],
-            5,
-        )
-        integrands = [x.age * x.rest for x in clock.integrals]
-        changes = [ZERO] * len(clock.names)
-        for (i, j), entry in self.matrix.items():
-            changes[i] = changes[i] + entry * clock.densities[j]
-        drives = {leaf: drive.first for leaf, drive in clock.drives.items()}
-        by_density = _slopes(integrands, {x: i for i, x in enumerate(clock.densities)})
-        by_drive, sources = _slopes(integrands, drives), _slopes(changes, drives)
-        self.by_density, self.by_drive, self.sources = (rows(list(x), 2) for x in (by_density, by_drive, sources))
-        slopes = [*by_density.values(), *by_drive.values(), *sources.values()]
-        self.program, self.places = _walk_program(
-            Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
-            Section([clock.age, *fields], [*self.matrix.values(), *(rate_of(move[2]) for move in clock.moves)]),
-            Section(clock.densities, substitute(integrands, given or {})),
-            substitute(slopes, given or {}),
-        )
-
-
-class TracePlan:
-    """A walk along one characteristic, on which the drives are the functions `along`, from densities that are given."""
-
-    def __init__(self, form: Form, clock: Clock, birth: Node, along: Mapping[Node, Node]) -> None:
-        matrix = matrix_entries(clock)
-        self.rule, self.blocks, self.entries = lobatto_rule(), clock.blocks, rows(list(matrix), 2)
-        self.fields = self.partitions = self.by_density = self.by_drive = self.sources = rows([], 2)
-        self.groups, self.directions, self.edges = rows([(0, -1)], 2), rows([], 5), np.empty(0)
-        self.slots, self.links = 0, ()
-        first = [variable("first", name) for name in clock.names]
-        rates = Section([clock.age], substitute(list(matrix.values()), along))
-        self.program, self.places = _walk_program(Section([*form.parameters, birth, *first], first), rates, Section([]))
-
-
-def _walk_program(
-    setup: Section, rates: Section, integrands: Section, slopes: Sequence[Node] = ()
-) -> tuple[Program, Array]:
-    """A program that computes each output once, and those that are the same at all ages only once in a walk.
-
-    Its sections are the set-up, those outputs, the rates, the integrands and their slopes. The array has the section
-    and the place of each output of the last three; the section of a plain density is -1.
-    """
-    outputs, varying = [*rates.outputs, *integrands.outputs, *slopes], {*rates.inputs, *integrands.inputs}
-    for x in postorder(outputs):
-        if not varying.isdisjoint(x.args):
-            varying.add(x)
-    places = {x: (-1, i) for i, x in enumerate(integrands.inputs)}
-    sections = [setup]
-    for inputs, wanted in (
-        Section([], [x for x in outputs if x not in varying]),
-        rates,
-        integrands,
-        Section([], slopes),
-    ):
-        new = [x for x in dict.fromkeys(wanted) if x not in places]
-        places.update((x, (len(sections), i)) for i, x in enumerate(new))
-        sections.append(Section(inputs, new))
-    return Program(sections), rows([places[x] for x in outputs], 2)
-
-
-def _position(items: Sequence[Node], item: Node) -> int:
-    return items.index(item) if item in items else -1
-
-
-def _slopes(roots: Sequence[Node], variables: Mapping[Node, int]) -> dict[tuple[int, int], Node]:
-    found = gradients(roots, variables)
-    return {(i, variables[x]): slope for i, gradient in enumerate(found) for x, slope in gradient.items()}
-
-
 def _holding(roots: list[Node], sides: Mapping[Node, Node]) -> list[Node]:
     """`roots` with each comparison replaced by its entry of `sides`, unless that is negative."""
     new: dict[Node, Node] = {}
@@ -202,13 +75,19 @@ def _holding(roots: list[Node], sides: Mapping[Node, Node]) -> list[Node]:
     return [new.get(x, x) for x in roots]
 
 
-class SteadyPlan:
-    """The equations for the unknowns v = (totals, drives).
+class Measures(Enum):
+    """Which of the measures in `Columns` a linearisation must differentiate, besides the equations."""
 
-    `core` maps the parameters, the side on which each switch is held, t, the gain, the totals and the integrals to:
-    the changes of the totals, the drives, the measures (the number infected, each population's size and births, and
-    the switching functions), the compartments' sizes and further observables, the scalar rates, and the derivatives
-    of the first three kinds.
+    NONE = auto()
+    INFECTED = auto()
+    ALL = auto()
+
+
+class SteadyPlan:
+    """`size` is the number of unknowns, of which the first `totals` are totals.
+
+    The `core` program maps the parameters, the side on which each switch is held, t, the infection factor, the totals
+    and the integrals to the outputs that `columns` names, and then to their `derivatives`.
     """
 
     def __init__(self, equations: Equations, observables: tuple[Node, ...]) -> None:
@@ -223,23 +102,14 @@ class SteadyPlan:
         measures += [switch.function for switch in self.switches]
         self.form = form = SteadyForm(continued, (*measures, *size.values(), *observables))
         self.totals, self.size = len(form.totals), len(form.totals) + len(form.drives)
-        self.rows = self.size + len(measures)
-        self.switching = np.arange(self.rows - len(self.switches), self.rows)
-        self.headcounts = slice(self.size + 1, self.rows - len(self.switches), 2)
-        sides = {switch.test: variable("side", i) for i, switch in enumerate(self.switches)}
-        holds = {form.lower(x): sides[old] for old, new in tests if old in sides for x in (old, new)}
-        values = _holding([*form.changes, *form.drives, *form.observables], holds)
-        variables = [INFECTION_FACTOR, *form.totals, *form.integrals]
-        slopes = _slopes(values[: self.rows], {x: i for i, x in enumerate(variables)})
-        self.places = rows(list(slopes), 2)
+        self.measures = form.observables[: len(measures)]
+        self.columns = self._columns(len(observables))
+        self._compile(tests)
+        self.walks = [WalkPlan(form, clock) for clock in form.clocks.values()]
+
         sources = [equations.links[link].source for link in form.scalar_rates]
         self.drains = np.array([x == name for x in sources for name in form.total_names], float)
         self.drains = self.drains.reshape(len(sources), self.totals)  # which scalar rate empties which total
-        self.observed = slice(self.rows, len(values))
-        self.rates = slice(len(values), len(values) + len(form.scalar_rates))
-        outputs = [*values, *_holding(list(form.scalar_rates.values()), holds), *slopes.values()]
-        self.core = Program([Section([*form.parameters, *sides.values(), T, *variables], outputs)])
-        self.walks = [WalkPlan(form, clock) for clock in form.clocks.values()]
         self.owner: list[str | None] = [*form.total_names, *[None] * len(form.drives)]  # of each unknown
         for name, drive in form.born.items():
             self.owner[self.totals + drive] = name
@@ -247,44 +117,94 @@ class SteadyPlan:
         self.everyone = frozenset(equations.clock_of) - sinks
         self.infected = frozenset(equations.infected)
         self.healthy = self.everyone - self.infected
+        # The outputs that are positive in a state without infected only if infection comes from outside.
+        self.imports = np.array([*(i for i, x in enumerate(self.owner) if x in self.infected), self.columns.infected])
         self.kernels = threading.local()  # each thread keeps the compiled objects that it has set up
-        self.part = cache(lambda names, measured=False: Part(self, names, measured))
+        self.part = cache(lambda names, measures=Measures.NONE: Part(self, names, measures))
+
+    def _columns(self, observables: int) -> Columns:
+        sizes = self.size + len(self.measures)
+        switching, extra = sizes - len(self.switches), sizes + len(self.equations.clock_of)
+        rates = extra + observables
+        width = rates + len(self.form.scalar_rates)
+        return Columns(
+            changes=slice(0, self.totals),
+            drives=slice(self.totals, self.size),
+            infected=self.size,
+            headcounts=np.arange(self.size + 1, switching, 2),
+            births=np.arange(self.size + 2, switching, 2),
+            switching=np.arange(switching, sizes),
+            differentiated=sizes,
+            sizes=slice(sizes, extra),
+            observables=slice(extra, rates),
+            rates=slice(rates, width),
+            width=width,
+        )
+
+    def _compile(self, tests: list[tuple[Node, Node]]) -> None:
+        """`tests` pairs each comparison with what `with_limits` has put in its place."""
+        form = self.form
+        sides = {switch.test: variable("side", i) for i, switch in enumerate(self.switches)}
+        holds = {form.lower(x): sides[old] for old, new in tests if old in sides for x in (old, new)}
+        values = _holding([*form.changes, *form.drives, *form.observables], holds)
+        groups = {Variable.FACTOR: [INFECTION_FACTOR], Variable.TOTAL: form.totals, Variable.INTEGRAL: form.integrals}
+        variables = {x: dict(variable=kind, index=i) for kind, group in groups.items() for i, x in enumerate(group)}
+        slopes = derivatives(values[: self.columns.differentiated], {x: i for i, x in enumerate(variables)})
+        records = list(variables.values())
+        self.derivatives = table(DERIVATIVE, (dict(row=i, **records[j]) for i, j in slopes))
+        self._inputs = [*form.parameters, *sides.values(), T, *variables]
+        outputs = [*values, *_holding(list(form.scalar_rates.values()), holds), *slopes.values()]
+        self.core = Program([Section(self._inputs, outputs)])
+
+    def whole(self, gauged: bool) -> Part:
+        """The part in which everyone responds, for equations with or without a gauge."""
+        return self.part(self.everyone, Measures.ALL if gauged else Measures.NONE)
+
+    def assembler(self) -> Assembler:
+        return Assembler(
+            self.core,
+            self.derivatives,
+            inputs=len(self._inputs),
+            totals=self.totals,
+            size=self.size,
+            differentiated=self.columns.differentiated,
+        )
 
 
 class Part:
     """The linearisation in which only the compartments `names` respond.
 
-    Densities that act back on nothing are left out, unless the measures must be differentiated too: all of them if
-    `measured` is True, or only the number "infected". `needed` marks the densities on which the wanted integrals rest.
+    It has, for each clock, masks of the compartments that are `members`; of the integrands that the equations and
+    `measures` use, which are `wanted`; of the densities on which those rest, which are `needed`; and of the needed
+    members, which are `active`. `idle` says that all its unknowns are 0 without infection.
     """
 
-    def __init__(self, plan: SteadyPlan, names: frozenset[str], measured: bool | str) -> None:
+    def __init__(self, plan: SteadyPlan, names: frozenset[str], measures: Measures) -> None:
         self.unknowns = np.array([i for i, x in enumerate(plan.owner) if x is None or x in names], np.intp)
         self.totals = int((self.unknowns < plan.totals).sum())
         self.needed: list[Array] = []
         self.members, self.active, self.wanted = [], [], []
-        measures = plan.rows - plan.size if measured is True else bool(measured)
-        needed = set(leaves(plan.form.observables[:measures], "variable"))
+        measured = {Measures.NONE: [], Measures.INFECTED: plan.measures[:1], Measures.ALL: plan.measures}[measures]
         own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
-        # Whether all its unknowns are 0 without infection.
-        self.idle = all(x is ZERO for x in substitute(own, {INFECTION_FACTOR: ZERO}))
-        quiet = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
-        needed.update(leaves(substitute(own, {INFECTION_FACTOR: ZERO}) if quiet else own, "variable"))
+        uninfected = substitute(own, {INFECTION_FACTOR: ZERO})
+        self.idle = all(x is ZERO for x in uninfected)
+        healthy = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
+        used = set(leaves([*measured, *(uninfected if healthy else own)], "variable"))
         for clock, walk in zip(plan.form.clocks.values(), plan.walks, strict=True):
-            wanted = np.array([not needed.isdisjoint(x) for x in clock.integrals.values()], bool)
+            wanted = np.array([not used.isdisjoint(x) for x in clock.integrals.values()], bool)
             member = np.array([name in names for name in clock.names], bool)
             feeds = np.zeros((len(member), len(member)), bool)
-            feeds[walk.entries[:, 1], walk.entries[:, 0]] = True
-            seen = walk.by_density[wanted[walk.by_density[:, 0]], 1]
+            feeds[walk.tables.entries["column"], walk.tables.entries["row"]] = True
+            seen = [density for integrand, density in walk.by_density if wanted[integrand]]
             self.members.append(member)
             self.needed.append(np.asarray(closure(feeds)[:, seen].any(axis=1), np.uint8))
             self.active.append(member * self.needed[-1])
             self.wanted.append(wanted.astype(np.uint8))
         self.has_memory = any(active.any() for active in self.active)
 
-    def of(self, jacobian: Array, equations: Array | None = None) -> Array:
-        """The columns of this part, in its own rows or in `equations`."""
-        return jacobian[:, (self.unknowns if equations is None else equations)[:, None], self.unknowns]
+    def of(self, jacobian: Array) -> Array:
+        """The rows and columns of this part."""
+        return jacobian[:, self.unknowns[:, None], self.unknowns]
 
 
 @lru_cache(maxsize=64)

@@ -11,24 +11,30 @@ import numpy as np
 from ..arrays import Array
 from ..errors import McKendrickError, McKendrickWarning, ModelError, SolverError
 from ..kernels import poll
-from ..kernels.age import GUIDE_LENGTH, Walk
+from ..kernels.age import CACHE_LENGTH, PANEL_NODES, Walk
 from ..kernels.common import Status
-from ..kernels.steady import Closure
 from ..lowering.batch import Batch
 from ..model.expression import ZERO, Node, evaluate, node
 from ..model.piecewise import Piecewise
-from .plan import NODES, Part, WalkPlan, steady_plan
+from .outputs import Outputs
+from .plan import Part, steady_plan
+from .walk_plan import WalkPlan, lobatto_rule
 
 # Tolerances of the walk on the profiles. The integrals converge at twice the order, and are far better.
 PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-4, 1e-2
-# The columns of a walk's outcome: a `Status`; the relative error, in 1e-12, from ages at which a rate is infinite; the
-# panels taken and those tried; the first flow whose rate is negative, or -1; 16 log2 of the last age that is felt.
-STATUS, BLUR, PANELS, ATTEMPTS, NEGATIVE, REACH = range(6)
 PROMISED = 1e-8  # the relative error of R0 and of steady states
-BLURRED = 1e-6  # a result that an infinite rate spoils by more is refused, and by less draws a warning
+MOST_POLE_ERROR = 1e-6  # a result that an infinite rate spoils by more is refused, and by less draws a warning
+MEMORY_STEPS = 16  # in each doubling, to which a memory is rounded up, so that similar points can share work
+LEAST_MEMORY = 1e-30  # stands for none, and can be divided by
+FIRST_ROOM = 256  # panels that are recorded before their number is known
+NESTING = 4  # rounds that find the drives of a given state; each settles one level of integrals inside integrands
 FREE = -1.0  # the side of a switch that is not held
-_NO_RECORD = np.empty((0, 0, 0))
-_NO_SHIFTS = np.empty(0, complex)
+# The essential bound averages A over the ages from a to 2a, for the first of FAR_AGES at which it can be evaluated.
+FAR_AGES = (1e11, 1e7, 1e4, 1e3, 1e2, 30)
+FAR_SAMPLES = 1 + (np.arange(256) * 0.6180339887) % 1  # by the golden ratio, so as not to resonate with a periodic rate
+FASTEST_RATE = 1e12  # rates are clipped to this, against overflow
+UNBOUNDED_RATE = 1e8  # a mean rate above this grows without bound
+_NO_RESPONSES = np.empty((0, 0, 0))
 _WALK_FAILURES = {
     Status.DIVERGED: "an integral over the unbounded clock does not converge: everyone must leave it in the end",
     Status.NOT_FINITE: "a rate or an integrand is not finite at some age",
@@ -39,32 +45,39 @@ _WALK_FAILURES = {
 class Walked(NamedTuple):
     integrals: Array
     responses: Array | None  # [point, integral, drive]
-    outcomes: list[Array]  # for each clock
+    outcomes: list[Array]  # for each clock, a table of `Outcome` in cext/age/age.pxd
 
     @property
     def panels(self) -> Array:
         """How many each point took, on all clocks together."""
-        return sum((x[:, PANELS] for x in self.outcomes), np.zeros(len(self.integrals), int))
+        return sum((x["panels"] for x in self.outcomes), np.zeros(len(self.integrals), int))
 
     def ended(self, status: Status) -> Array:
         """The points at which the walk on some clock ended with `status`."""
-        return np.any([np.zeros(len(self.integrals), bool), *(x[:, STATUS] == status for x in self.outcomes)], axis=0)
+        return np.any([np.zeros(len(self.integrals), bool), *(x["status"] == status for x in self.outcomes)], axis=0)
+
+
+class Panels(NamedTuple):
+    """Room in which a walk records the densities on one clock."""
+
+    ends: Array  # [point, panel]
+    densities: Array  # [point, panel, compartment, node]
 
 
 class Evaluation(NamedTuple):
-    """`jacobian` has a row for each equation and then each measure; `by_gain` is its column for the gain."""
+    """`jacobian` has a row for each equation and then each measure; `by_factor` is its derivative by the factor."""
 
     residual: Array
-    values: Array  # the outputs of the plan's core, up to the derivatives
+    values: Outputs
     jacobian: Array
-    by_gain: Array
+    by_factor: Array
     walked: Walked
 
     def take(self, index: Array) -> Evaluation:
         """The same for some of the points."""
         integrals, responses, outcomes = self.walked
         walked = Walked(integrals[index], None if responses is None else responses[index], [x[index] for x in outcomes])
-        return Evaluation(self.residual[index], self.values[index], self.jacobian[index], self.by_gain[index], walked)
+        return Evaluation(self.residual[index], self.values[index], self.jacobian[index], self.by_factor[index], walked)
 
 
 class System:
@@ -108,7 +121,7 @@ class System:
         part: Part | None = None,
         shifts: Array | None = None,
         strict: bool = False,
-        records: list[Array] | None = None,
+        records: list[Panels] | None = None,
         lean: bool = False,
         until: list[Array] | None = None,
         widths: Array | None = None,
@@ -116,15 +129,15 @@ class System:
         """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
 
         `strict` holds the responses to the tolerance too. A `lean` walk gives 0 for the integrals that `part` does not
-        need. `until` cuts each clock short. `widths` propose the panels, and are overwritten with better ones.
-        Points at which the walk fails get NaN.
+        need. `until` cuts each clock short. `widths` caches the widths of the panels from one walk of a point to
+        the next, and is renewed. Points at which the walk fails get NaN.
         """
         plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
         kernels = self._kernels.get((part, parts, strict, lean))
         if kernels is None:
             used = part or plan.part(plan.everyone)
             kernels = self._kernels[part, parts, strict, lean] = [
-                Walk(walk, active, wanted, parts, strict, poll, needed if lean else None)
+                Walk(walk.tables, poll, active, wanted, needed if lean else None, parts, strict)
                 for walk, active, wanted, needed in zip(self.walks, used.active, used.wanted, used.needed, strict=True)
             ]
         integrals = np.empty((len(rows), len(plan.form.integrals)))
@@ -133,49 +146,53 @@ class System:
         outcomes = []
         for i, (kernel, breaks) in enumerate(zip(kernels, self.breaks, strict=True)):
             breaks = breaks[rows] if len(breaks) > 1 else breaks
-            outcome, _ = kernel.run(
+            outcome = kernel.run(
                 values,
                 breaks if until is None else np.minimum(breaks, until[i][:, None]),
-                _NO_SHIFTS if shifts is None else np.ascontiguousarray(shifts, complex),
                 tolerance,
-                integrals,
-                responses,
-                records[i] if records else _NO_RECORD,
-                None if widths is None else widths[:, i],
+                shifts=None if shifts is None else np.ascontiguousarray(shifts, complex),
+                caches=None if widths is None else widths[:, i],
+                integrals=integrals,
+                responses=responses,
+                panel_ends=records[i].ends if records else None,
+                panel_densities=records[i].densities if records else None,
             )
             outcomes.append(outcome)
         for outcome in outcomes:
-            if np.count_nonzero(outcome[:, STATUS]):
-                integrals[outcome[:, STATUS] != 0] = responses[outcome[:, STATUS] != 0] = np.nan
+            if np.count_nonzero(status := outcome["status"]):
+                integrals[status != Status.DONE] = responses[status != Status.DONE] = np.nan
         return Walked(integrals, responses.view(complex) if parts == 2 else responses if parts else None, outcomes)
 
     def blank_widths(self, count: int) -> Array:
-        """Guides for `count` states that propose nothing yet."""
-        return np.zeros((count, len(self.walks), GUIDE_LENGTH))
+        """Empty caches of panel widths, for `count` states."""
+        return np.zeros((count, len(self.walks), CACHE_LENGTH))
 
     def memory(self, rows: Array, walked: Walked) -> list[Array]:
         """For each clock, the age past which the responses in `walked` add next to nothing to any integral."""
         ends = (breaks[rows if len(breaks) > 1 else 0, -1] for breaks in self.breaks)
-        return [np.minimum(end, 2.0 ** (x[:, REACH] / 16)) for end, x in zip(ends, walked.outcomes, strict=True)]
+        steps = (np.ceil(MEMORY_STEPS * np.log2(np.maximum(x["memory"], LEAST_MEMORY))) for x in walked.outcomes)
+        return [np.minimum(end, 2.0 ** (x / MEMORY_STEPS)) for end, x in zip(ends, steps, strict=True)]
 
     def assemble(
-        self, rows: Array, v: Array, gain: float | Array, walked: Walked, held: Array | None = None
+        self, rows: Array, v: Array, factor: float | Array, walked: Walked, held: Array | None = None
     ) -> Evaluation:
-        """The equations, given the walk. `held` [point, switch] fixes the test of each switch at 0 or 1."""
+        """The equations at this infection factor, given the walk.
+
+        `held` [point, switch] fixes the test of each switch at 0 or 1.
+        """
         poll()  # a model without a clock has no walk to do this
-        closure = self._kernels.get("closure") or self._kernels.setdefault("closure", Closure(self.plan))
-        responses = _NO_RECORD if walked.responses is None else walked.responses
+        kernel = self._kernels.get("assembler") or self._kernels.setdefault("assembler", self.plan.assembler())
+        responses = _NO_RESPONSES if walked.responses is None else walked.responses
         parts = 0 if walked.responses is None else responses.itemsize // 8
-        gains = gain if isinstance(gain, np.ndarray) else np.array([gain], float)
+        factors = factor if isinstance(factor, np.ndarray) else np.array([factor], float)
         parameters, times = self.batch.values, self.times
         if self.plan.switches:
             sides = np.full((len(rows), len(self.plan.switches)), FREE) if held is None else held
             parameters, times = np.hstack([parameters[rows], sides]), times[rows] if len(times) > 1 else times
             rows = np.arange(len(rows))
-        residual, values, jacobian, by_gain = closure.run(
-            parameters, rows, times, gains, v, walked.integrals, responses.view(float), parts
-        )
-        return Evaluation(residual, values, jacobian.view(responses.dtype), by_gain, walked)
+        found = kernel.run(parameters, rows, times, factors, v, walked.integrals, responses.view(float), parts)
+        values = Outputs(found.values, self.plan.columns)
+        return Evaluation(found.residual, values, found.jacobian.view(responses.dtype), found.by_factor, walked)
 
     def evaluate(
         self,
@@ -183,41 +200,41 @@ class System:
         v: Array,
         tolerance: float = EXACT,
         part: Part | None = None,
-        gain: float | Array = 1.0,
+        factor: float | Array = 1.0,
         lean: bool = False,
         widths: Array | None = None,
     ) -> Evaluation:
-        return self.assemble(rows, v, gain, self.walk(rows, v, tolerance, part, lean=lean, widths=widths))
+        return self.assemble(rows, v, factor, self.walk(rows, v, tolerance, part, lean=lean, widths=widths))
 
     def characteristic(self, rows: Array, v: Array, part: Part, shifts: Array | None, tolerance: float) -> Array:
         """The Jacobian of `part`, with the densities responding at the frequencies `shifts` (default: 0)."""
         jacobian = self.assemble(rows, v, 1.0, self.walk(rows, v, tolerance, part, shifts, strict=True)).jacobian
         return part.of(jacobian)
 
-    def state_with(self, rows: Array, totals: Array, integrals: Array, gain: float = 1.0) -> Array:
+    def state_with(self, rows: Array, totals: Array, integrals: Array, factor: float = 1.0) -> Array:
         """The unknowns that have these totals and the drives that follow from them."""
         v = np.concatenate([totals, np.zeros((len(rows), self.plan.size - self.plan.totals))], axis=1)
-        implied = self.assemble(rows, v, gain, Walked(integrals, None, [])).residual
+        implied = self.assemble(rows, v, factor, Walked(integrals, None, [])).residual
         v[:, self.plan.totals :] = implied[:, self.plan.totals :]
         return v
 
     def fault(self, evaluation: Evaluation, index: int) -> McKendrickError | None:
         """Why a point's walk failed, or which of its rates is negative."""
         for walk, outcome in zip(self.walks, evaluation.walked.outcomes, strict=True):
-            if (flow := outcome[index, NEGATIVE]) >= 0:
-                return ModelError(f"{walk.links[flow]}: the rate is negative at some age in this state")
-            if status := outcome[index, STATUS]:
+            if (flow := outcome["negative_flow"][index]) >= 0:
+                return ModelError(f"{walk.labels[flow]}: the rate is negative at some age in this state")
+            if status := outcome["status"][index]:
                 return SolverError(_WALK_FAILURES[Status(status)])
-        for link, rate in zip(self.plan.form.scalar_rates, evaluation.values[index, self.plan.rates], strict=True):
+        for link, rate in zip(self.plan.form.scalar_rates, evaluation.values.rates[index], strict=True):
             if not rate >= 0:
                 return ModelError(f"{self.batch.equations.links[link].label}: the rate is {rate:.4g} in this state")
         return None
 
     def faulty(self, evaluation: Evaluation) -> Array:
         """Which points have a `fault`."""
-        wrong = np.asarray(~(evaluation.values[:, self.plan.rates] >= 0).all(axis=1))
+        wrong = np.asarray(~(evaluation.values.rates >= 0).all(axis=1))
         for outcome in evaluation.walked.outcomes:
-            wrong |= (outcome[:, STATUS] != 0) | (outcome[:, NEGATIVE] >= 0)
+            wrong |= (outcome["status"] != 0) | (outcome["negative_flow"] >= 0)
         return wrong
 
     def report(self, rows: Array, evaluation: Evaluation) -> None:
@@ -228,34 +245,36 @@ class System:
     def report_poles(self, rows: Array, outcomes: list[Array]) -> None:
         """Say where an age at which a rate is infinite could not be approached closely enough."""
         for clock, outcome in zip(self.plan.form.clocks, outcomes, strict=True):
-            if not np.count_nonzero(outcome[:, BLUR]):
+            if not np.count_nonzero(error := outcome["pole_error"]):
                 continue
-            blur, cause = 1e-12 * outcome[:, BLUR], f"a rate or an integrand is infinite at some age {clock}"
+            cause = f"a rate or an integrand is infinite at some age {clock}"
             advice = "Cap it with min(), or shift its pole outside the ages at which it applies."
-            self.batch.fail(rows[blur > BLURRED], SolverError(f"{cause}, too sharply to be integrated. {advice}"))
-            if (blur[self.batch.alive[rows]] > PROMISED).any():
-                text = f"{cause}, so the relative error may reach about {BLURRED:.0e}. {advice}"
+            self.batch.fail(
+                rows[error > MOST_POLE_ERROR], SolverError(f"{cause}, too sharply to be integrated. {advice}")
+            )
+            if (error[self.batch.alive[rows]] > PROMISED).any():
+                text = f"{cause}, so the relative error may reach about {MOST_POLE_ERROR:.0e}. {advice}"
                 warnings.warn(text, McKendrickWarning, stacklevel=2)
 
     def profiles(self, row: int, v: Array) -> dict[str, Piecewise]:
         """The densities of one point as functions of age, zero past the end of their clock."""
-        rows, room = np.array([row]), 256
+        rows, room = np.array([row]), FIRST_ROOM
         while True:
-            records = [np.empty((1, room, 2 + NODES * walk.blocks[-1])) for walk in self.walks]
+            shapes = [(1, room, len(clock.names), PANEL_NODES) for clock in self.plan.form.clocks.values()]
+            records = [Panels(np.empty((1, room)), np.empty(shape)) for shape in shapes]
             outcomes = self.walk(rows, v[None], PROFILE, records=records).outcomes
-            panels = [int(outcome[0, PANELS]) for outcome in outcomes]
+            panels = [int(outcome["panels"][0]) for outcome in outcomes]
             if max(panels, default=0) <= room:
                 break
             room = max(panels)
         result = {}
         for i, (clock, count) in enumerate(zip(self.plan.form.clocks.values(), panels, strict=True)):
-            if status := outcomes[i][0, STATUS]:
+            if status := outcomes[i]["status"][0]:
                 raise SolverError(_WALK_FAILURES[Status(status)])
-            record, breaks = records[i][0, :count], self.breaks[i][row if len(self.breaks[i]) > 1 else 0]
-            edges = np.append(record[:, 0], np.nextafter(record[-1, 1], np.inf))
-            for j, name in enumerate(clock.names):
-                values = record[:, 2 + j * NODES : 2 + (j + 1) * NODES]
-                result[name] = Piecewise.through(edges, self.walks[i].rule[0], values, 0.0)
+            ends, breaks = records[i].ends[0, :count], self.breaks[i][row if len(self.breaks[i]) > 1 else 0]
+            edges = np.concatenate([[0], ends[:-1], np.nextafter(ends[-1:], np.inf)])
+            for name, values in zip(clock.names, records[i].densities[0, :count].swapaxes(0, 1), strict=True):
+                result[name] = Piecewise.through(edges, lobatto_rule()["nodes"][0], values, 0.0)
                 result[name].landmarks = breaks[1:-1]
         return result
 
@@ -270,14 +289,14 @@ class System:
             known = equations.known(values, 1)
             for leaf, drive in clock.drives.items():
                 known[leaf] = v[:, self.plan.totals + drive.first + len(drive.edges or "1") - 1, None]
-            for age in (1e11, 1e7, 1e4, 1e3, 1e2, 30):  # as far out as the rates can be evaluated
-                known[clock.age] = age * (1 + (np.arange(256) * 0.6180339887) % 1)[None]
+            for age in FAR_AGES:
+                known[clock.age] = age * FAR_SAMPLES[None]
                 matrix = np.zeros((len(rows), len(mask), len(mask)))
                 for (i, j), entry in zip(walk.matrix, evaluate(list(walk.matrix.values()), known), strict=True):
-                    matrix[:, i, j] = np.atleast_1d(np.clip(entry, -1e12, 1e12)).mean(axis=-1)
+                    matrix[:, i, j] = np.atleast_1d(np.clip(entry, -FASTEST_RATE, FASTEST_RATE)).mean(axis=-1)
                 ready = pending & np.isfinite(matrix).all(axis=(1, 2))
                 rate = np.linalg.eigvals(matrix[ready][:, mask > 0][:, :, mask > 0]).real.max(axis=1, initial=-np.inf)
-                bound[ready] = np.maximum(bound[ready], np.where(rate < -1e8, -np.inf, rate))
+                bound[ready] = np.maximum(bound[ready], np.where(rate < -UNBOUNDED_RATE, -np.inf, rate))
                 pending &= ~ready
                 if not pending.any():
                     break

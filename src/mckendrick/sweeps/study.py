@@ -107,7 +107,7 @@ class Study:
         plan_size = len(self.model.compartments) + 4
         fewest, most = 1024, 4096
         if self.kinds & STEADY.keys():
-            plan_size = max(plan_size, Steady(Batch(self.model)).plan.rows)
+            plan_size = max(plan_size, Steady(Batch(self.model)).plan.columns.differentiated)
             most = min(most, VALUES_IN_A_CHUNK // plan_size**2)
             fewest = fewest * 100 // max(100, plan_size**2)
         if self.kinds & {"stable", "root"} and self.model.ages:

@@ -8,7 +8,7 @@ from ...arrays import Array, equal_rows
 from ...lowering.states import Profiles, support, tail_shares
 from ...model.expression import T, evaluate, node
 from ...model.jumps import Jumps
-from ...steady.plan import matrix_entries
+from ...steady.walk_plan import matrix_entries
 from ..plan import TrajectoryPlan
 from .mesh import Layout
 from .passes import CohortPlan
