@@ -65,6 +65,7 @@ cdef class EventLocator(Workspace):
         cdef Block *block = self.block
         cdef double last = stops[stops.shape[0] - 1], span = last - stops[0], t, end, h, error = 0, shortest, growth
         cdef int i, lane
+        cdef vec factors
         cdef bint event
         self._enter(stops[stop - 1], stops[stop], True)
         while True:
@@ -86,7 +87,8 @@ cdef class EventLocator(Workspace):
             h = end - t  # as rounded, so that the steps add up to the time that has passed
             self._sample(0, h)
             error = lanes(block.error)[SAMPLES - 1] / tolerance
-            growth = scalar_step_factor(error)
+            factors = step_factor(splat(error))
+            growth = lanes(&factors)[0]
             if not error < 1:
                 self.trial = h * growth
                 continue
@@ -199,8 +201,3 @@ cdef class EventLocator(Workspace):
             self.initial[i] = self._guard(i, lane)
         fill(self.block.t, splat(t), GROUP)
         lower_floors(self.block)
-
-
-cdef inline double scalar_step_factor(double error) noexcept nogil:
-    cdef vec x = root(splat(error + 1e-30))
-    return min(max(SAFETY / lanes(&x)[0], LEAST_FACTOR), GREATEST_FACTOR) if isfinite(error) else LEAST_FACTOR
