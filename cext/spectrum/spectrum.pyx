@@ -1,12 +1,15 @@
-"""Characteristic determinants, and the count of their roots."""
+"""Characteristic functions, and the count of their roots. spectrum.pxd declares the classes, and lists the files."""
 
 cimport cython
-from libc.math cimport NAN, fabs, isfinite, log
+from libc.math cimport M_PI, NAN, atan2, ceil, cos, exp, fabs, hypot, isfinite, log, sin
+from libc.stdlib cimport free, realloc
 
-from mckendrick.kernels.common cimport (
-    Workspace, factor, root,
-)
+from mckendrick.kernels.common cimport Workspace
+
+from collections import namedtuple
 
 import numpy as np
 
+include "determinant.pxi"
+include "feedback.pxi"
 include "winding.pxi"

@@ -66,15 +66,15 @@ def test_hiv_with_erlang_latency_has_the_eigenvalues_of_its_ode():
 def test_a_delay_has_the_roots_of_lamberts_function(gamma):
     model = blowflies(gamma)
     empty, full = mk.equilibria(model)
-    for state, gain in ((full, 2 * (1 - math.log(gamma / 2))), (empty, gamma))[: 1 if gamma > 100 else 2]:
-        exact = by_real_part([lambertw(gain * math.exp(2), k) - 2 for k in range(-20, 20)])
+    for state, slope in ((full, 2 * (1 - math.log(gamma / 2))), (empty, gamma))[: 1 if gamma > 100 else 2]:
+        exact = by_real_part([lambertw(slope * math.exp(2), k) - 2 for k in range(-20, 20)])
         result = mk.stability(model, state, roots=1)
         assert result.unstable_count == (exact.real > 0).sum()
         assert len(result.roots) >= max(1, result.unstable_count)
         assert result.roots == pytest.approx(exact[: len(result.roots)], abs=1e-8)
 
 
-def test_feedback_that_revives_at_a_high_frequency_is_not_missed():
+def test_feedback_that_resonates_at_a_high_frequency_is_not_missed():
     """Births come in yearly pulses of age. Low frequencies are stable, and only those near 2π are not."""
     model = mk.Model(
         ages={"a": 60},
@@ -88,13 +88,13 @@ def test_feedback_that_revives_at_a_high_frequency_is_not_missed():
         part = lambda w: (1 - np.exp(-60 * w)) / w  # noqa: E731
         return part(z + 1 / 8) - (part(z + 1 / 8 + 2j * np.pi) + part(z + 1 / 8 - 2j * np.pi)) / 2
 
-    gain = (1 - state.observe("A")) / transform(0).real
-    curve = 1 - gain * transform(1j * np.linspace(0, 100, 100_000))
+    slope = (1 - state.observe("A")) / transform(0).real
+    curve = 1 - slope * transform(1j * np.linspace(0, 100, 100_000))
     assert round(-np.unwrap(np.angle(curve))[-1] / np.pi) == 2
     result = mk.stability(model, state, roots=1)
     assert result.unstable_count == 2
     assert abs(result.roots[0].imag - 2 * np.pi) < 0.1
-    assert abs(1 - gain * transform(result.roots[0])) < 1e-8
+    assert abs(1 - slope * transform(result.roots[0])) < 1e-8
 
 
 def test_sveir_has_two_unstable_pairs_when_thirty_year_olds_infect():
@@ -104,7 +104,7 @@ def test_sveir_has_two_unstable_pairs_when_thirty_year_olds_infect():
     assert result.roots[[0, 2]] == pytest.approx([0.029 + 0.217j, 0.010 + 0.344j], abs=1e-3)
 
 
-def test_a_root_hidden_in_the_ripple_of_long_delays_is_found():
+def test_a_root_that_wide_samples_would_alias_is_found():
     """The value is from an independent integration in age."""
     model = mk.models.sveir(
         h="12*exp(-a/40)", psi="where(a<1,0,where(a<2,0.7,0))", sigma=26, gamma=52, delta=0.05, epsilon=0.2, max_age=80

@@ -24,6 +24,8 @@ from .sides import switches_of
 
 BESIDE = 1e-7  # a switch within this relative change of an equilibrium counts as lying on it
 FEW = 1e-100  # what stands for that change in an unknown that is zero
+SIDES_DIFFER = 100 * BESIDE  # rates or slopes on two sides differ if by more than that change could account for
+STILL_STEADY = 1e-9  # the imbalance up to which a state of other parameter values is accepted as an equilibrium
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,8 +139,8 @@ def _across_switches(model: Model, eq: Equilibrium, verdict: float) -> float:
     held = switches.system(model, model._values[0 * rows], np.vstack([sides[0], others]))
     part = held.plan.part(held.plan.everyone)
     evaluation = held.evaluate(rows, states, part=part)
-    jacobians, jumps = part.of(evaluation.jacobian), imbalance(held, states, evaluation, part) > 100 * BESIDE
-    differs = jumps | ~np.isclose(jacobians, jacobians[0], rtol=100 * BESIDE, atol=0).all(axis=(1, 2))
+    jacobians, jumps = part.of(evaluation.jacobian), imbalance(held, states, evaluation, part) > SIDES_DIFFER
+    differs = jumps | ~np.isclose(jacobians, jacobians[0], rtol=SIDES_DIFFER, atol=0).all(axis=(1, 2))
     if not differs[1:].any():
         return verdict
     verdicts = Spectrum(held, rows, states, np.full(len(rows), eq.infected > 0)).stable
@@ -163,7 +165,7 @@ def steady_unknowns(system: System, state: object, what: str) -> Array:
     if state.model == model:
         return v
     alike = state.model._equations is model._equations
-    if alike and imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0] < 1e-9:
+    if alike and imbalance(system, v, system.evaluate(ONLY, v, part=part), part)[0] < STILL_STEADY:
         return v
     raise ModelError(
         f"{what} is an equilibrium of another model, or of other parameter values. Find one of this model."

@@ -1,4 +1,9 @@
-"""The spectrum of a batch of steady states: verdicts by counting, and the rightmost roots."""
+"""The spectrum of a batch of steady states: verdicts by counting, and the rightmost roots.
+
+A state is stable if no root of its characteristic function (characteristic.py) has a positive real part. That needs one
+count on the imaginary axis (winding.py), and no root need be located (roots.py). A population of free size gives a root
+at 0, which is *neutral*: it is divided out, and has no part in the verdict.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +20,8 @@ from .roots import Rightmost, RootSearch, in_order
 from .winding import MARGIN, count_roots
 
 ROUNDING = 1e-13  # an eigenvalue this small, relative to the fastest rate, is zero
+NEUTRAL_ROUNDINGS = 10  # the same for one that a population of free size accounts for, in those roundings
+ZERO_BOUND = -1e-9  # an essential bound above this leaves no gap to the imaginary axis
 AT_THRESHOLD = 1e-6  # an R0 this close to 1 agrees with either verdict
 NOT_COUNTED = (
     "the characteristic roots could not be counted: a rate has no finite derivative in this state, "
@@ -31,13 +38,14 @@ class Counts(NamedTuple):
 class Spectrum:
     """`infected` tells the endemic states. In the others, the infected and the healthy are linearised apart.
 
-    `plain` holds the roots that are eigenvalues of a matrix, and `delayed` the factors that have the others.
+    `eigenvalues` holds the roots that come from a constant matrix, and `delayed` the factors that have the others, each
+    with its states. `bound` is the essential bound. A state is `broken` if its Jacobian is not finite.
     """
 
     def __init__(self, system: System, rows: Array, v: Array, infected: Array) -> None:
         plan, size = system.plan, len(rows)
         free = sum(group.kind in ("closed", "reproducing") for group in plan.populations)
-        self.plain, self.neutral = np.empty((size, 0), complex), np.zeros(size, int)
+        self.eigenvalues, self.neutral = np.empty((size, 0), complex), np.zeros(size, int)
         self.bound, self.broken = np.full(size, -np.inf), np.zeros(size, bool)
         self.delayed: list[tuple[Array, Characteristic]] = []
         self._rounding, self._batch, self._rows, self._infected = np.zeros(size), system.batch, rows, infected
@@ -48,7 +56,7 @@ class Spectrum:
                 self._add(states, Linearisation(system, rows[states], v[states], plan.part(names)), conserved)
 
         add(~infected, plan.infected, 0)
-        self._invading_plain, self._invading_factors = (self.plain.real > 0).sum(axis=1), len(self.delayed)
+        self._invading_eigenvalues, self._invading_factors = (self.eigenvalues.real > 0).sum(axis=1), len(self.delayed)
         add(~infected, plan.healthy, free)
         add(infected, plan.everyone, free)
 
@@ -58,15 +66,15 @@ class Spectrum:
         finite = np.isfinite(whole.limit).all(axis=(1, 2))
         self.broken[states[~finite]] = True
         whole.limit[~finite] = -np.eye(whole.limit.shape[1])
-        for index, remembers, roots in whole.factors():
+        for index, delayed, roots in whole.factors():
             at = states[index]
             rounding = ROUNDING * np.maximum(whole.fastest[index], np.abs(roots).max(axis=1, initial=0))
             self._rounding[at] = np.maximum(self._rounding[at], rounding)
-            zero = (np.abs(roots) <= 10 * rounding[:, None]) & (free > 0)
+            zero = (np.abs(roots) <= NEUTRAL_ROUNDINGS * rounding[:, None]) & (free > 0)
             self.neutral[at] += zero.sum(axis=1)
-            self.plain = in_order(self.plain, self._spread(at, np.where(zero, np.nan, roots)))
-            if remembers.any():
-                self.delayed.append((at, f := Characteristic(whole, index, remembers, free)))
+            self.eigenvalues = in_order(self.eigenvalues, self._spread(at, np.where(zero, np.nan, roots)))
+            if delayed.any():
+                self.delayed.append((at, f := Characteristic(whole, index, delayed, free)))
                 self.neutral[at] += f.neutral
 
     def _spread(self, states: Array, roots: Array) -> Array:
@@ -76,18 +84,18 @@ class Spectrum:
 
     @cached_property
     def counts(self) -> Counts:
-        unsure = np.abs(self.plain.real) <= MARGIN * np.abs(self.plain.imag) + self._rounding[:, None]
-        unstable = np.where(self.broken, np.nan, ((self.plain.real > 0) & ~unsure).sum(axis=1))
-        marginal = unsure.any(axis=1) | (self.bound > -1e-9)
-        invading = self._invading_plain.astype(float)
+        unsure = np.abs(self.eigenvalues.real) <= MARGIN * np.abs(self.eigenvalues.imag) + self._rounding[:, None]
+        unstable = np.where(self.broken, np.nan, ((self.eigenvalues.real > 0) & ~unsure).sum(axis=1))
+        marginal = unsure.any(axis=1) | (self.bound > ZERO_BOUND)
+        invading = self._invading_eigenvalues.astype(float)
         for i, (states, f) in enumerate(self.delayed):
-            line = count_roots(f, np.arange(len(f)), np.zeros(len(f)))
-            if (close := np.flatnonzero(line.doubt)).size:
-                line.number[close] = count_roots(f, close, line.doubt[close]).number
+            count = count_roots(f, np.arange(len(f)), np.zeros(len(f)))
+            if (close := np.flatnonzero(count.clearance)).size:
+                count.number[close] = count_roots(f, close, count.clearance[close]).number
                 marginal[states[close]] = True
-            unstable[states] += line.number
+            unstable[states] += count.number
             if i < self._invading_factors:
-                invading[states] += line.number
+                invading[states] += count.number
         return Counts(unstable, marginal, invading)
 
     def check_invasion(self, r0: Array, growth_rate: Array | None = None) -> None:
@@ -116,10 +124,10 @@ class Spectrum:
     def roots(self, wanted: int, unstable: bool = False, known: Array | None = None) -> Rightmost:
         """The `wanted` rightmost roots, and all `unstable` ones if asked. `known` adds points of the spectrum.
 
-        Each factor is first searched as for one root, and hears only of what the others found then. So no search
+        Each factor is first searched as for one root, and is told only what the others found then. So no search
         depends on `wanted`, except in where it stops.
         """
-        roots = self.plain if known is None else in_order(self.plain, known)
+        roots = self.eigenvalues if known is None else in_order(self.eigenvalues, known)
         searches, first = [], [roots]
         for states, f in self.delayed:
             searches.append(RootSearch(f, in_order(*first)[states], unstable))

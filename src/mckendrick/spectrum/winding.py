@@ -1,13 +1,17 @@
 """The number of characteristic roots to the right of a vertical line, by the argument principle.
 
-The function is sampled up the line until the delayed feedback K has died away. Where the spectral radius of |K| is
-below 1 there is no root, and the rest of the turning has a closed form. Below that, a step is halved until the bend
-of the curve is small beside its distance from zero. Long delays add a ripple that wide steps could stride over, so
-each sample between wide steps gets a twin close by, whose slope shows it. The kernel chooses the samples.
+The characteristic function factors as f(λ) = det(λP - J∞) det(1 - K(λ)), with the feedback matrix
+K = (λP - J∞)⁻¹ (J(λ) - J∞). Suppose that the spectral radius of |K| is below 1 from the frequency ω upwards, and let μ
+be the roots of the first factor. Since f is real on the real axis, the number of roots right of Re λ = x is
 
-Feedback can be quiet at low frequencies and loud above them. Where the force of infection is high, a slow rise in
-prevalence is offset by the susceptibles that it uses up, and a fast one is not. So a line that ends below the fastest
-rate of the model is probed up to that rate, and traced again if the feedback revives.
+    (Σ arg(x + iω - μ) + arg det(1 - K(x + iω)) - the change of arg f from x to x + iω) / π.
+
+The first two terms are known in closed form. The last comes from samples of f, which cext/spectrum/winding.pxi chooses.
+
+The bound on K is sampled, not proved, and K can be small at low frequencies and large above them. Two causes are tested
+for. A rate that is periodic in age resonates at its own frequency. And where the force of infection is high, a slow
+rise in prevalence is offset by the susceptibles that it uses up, while a fast one is not; so K is probed up to the
+fastest rate of the model, and the line is sampled again if it is large there.
 """
 
 from __future__ import annotations
@@ -18,116 +22,147 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import poll
-from ..kernels.spectrum import RUNG_RATIO, Lines
+from ..kernels.spectrum import GRID_RATIO, Lines, Samples
 from ..steady.system import ROUGH
-from .characteristic import BESIDE_ZERO, SHARP, Characteristic
+from .characteristic import ACCURATE, BESIDE_ZERO, Characteristic
 
-FIRST_RUNGS = np.append([0, 1], 2 * RUNG_RATIO ** np.arange(6))  # in base frequencies
-QUIET = 0.6  # |K| must stay below this over the last three rungs
-PROBE_RATIO = RUNG_RATIO**2  # between probes; a peak that reaches 1 is above QUIET over a wider range
+FIRST_GRID = np.append([0, 1], 2 * GRID_RATIO ** np.arange(6))  # in base frequencies
+WEAK_FEEDBACK = 0.6  # the bound on the radius of |K| at the end of the grid; below 1, for peaks between the samples
+WEAK_AT_RESONANCE = WEAK_FEEDBACK / 2  # the same for a single sample, which may be off the top of a narrow peak
+PROBE_RATIO = GRID_RATIO**2  # between probes; a smooth peak that reaches 1 is above WEAK_FEEDBACK over a wider range
+DISTINCT = 0.01  # in base frequencies: samples closer than this would give a slope that is mostly error
 MARGIN = 1e-8  # a root this close to the line, relative to its frequency, may lie on either side
-ROUGH_MARGIN = 2e-3
-BUDGET = 1e7  # work for one line
+ROUGH_MARGIN = 2e-3  # the same, if f comes from walks at the tolerance ROUGH
+NEUTRAL_MARGIN = 3 * BESIDE_ZERO  # the same beside a neutral root, where f is not evaluated
+WHOLE = 0.01  # a count further than this from a whole number shows that the samples are not to be trusted
+BUDGET = 1e7  # of `Characteristic.work`, for one line
 
 
-class Samples(NamedTuple):
-    point: Array
-    frequency: Array
-    logarithm: Array
+class Count(NamedTuple):
+    """For each of several lines."""
 
-    def take(self, which: Array) -> Samples:
-        return Samples(*(x[which] for x in self))
-
-
-class Line(NamedTuple):
     number: Array  # of roots; NaN where it could not be found
-    doubt: Array  # where a root is too close to the line, how far to move the line to clear it; else 0
-    samples: Samples  # in order of point, then of frequency; `point` counts along the request
+    clearance: Array  # where a root is too close to the line, how far to move the line to clear it; else 0
+    samples: Samples  # in order of line, then of frequency
+
+    @property
+    def top(self) -> Array:
+        """The highest frequency that was sampled."""
+        top = np.zeros(len(self.number))
+        np.maximum.at(top, self.samples.line, self.samples.frequency)
+        return top
 
 
-def merged(parts: list[Samples]) -> Samples:
-    whole = Samples(*(np.concatenate(x) for x in zip(*parts, strict=True)))
-    return whole.take(np.lexsort((whole.frequency, whole.point)))
+class _Request(NamedTuple):
+    """Lines on which to count."""
 
+    points: Array  # of the characteristic function, increasing
+    real: Array
+    most_work: Array  # the line is abandoned once the point's work has passed this,
+    highest: Array  # or if it needs a frequency above this
 
-def _try_combs(f: Characteristic, lines: Lines, points: Array, real: Array, base: Array, tolerance: float) -> None:
-    """Listen at the frequencies at which a rate repeats with age, and keep the samples that are anything but quiet."""
-    owners, teeth = f.combs
-    asked = np.isin(owners, points)
-    point, frequency = np.searchsorted(points, owners[asked]), teeth[asked]
-    if point.size:
-        logarithm, matrix = f(points[point], real[point] + 1j * frequency, tolerance)
-        loud = lines.hear(point, frequency, matrix, QUIET / 2) | np.isnan(logarithm)
-        kept = merged([Samples(point, frequency, logarithm).take(loud)])
-        apart = np.diff(kept.frequency, prepend=-np.inf) > 0.01 * base[kept.point]
-        lines.add(*kept.take(apart | (np.diff(kept.point, prepend=-1) != 0)))
-
-
-def _lines(f: Characteristic, points: Array, real: Array, base: Array, tolerance: float, highest: Array) -> Lines:
-    table = np.column_stack([real, base, base * FIRST_RUNGS[-1], highest, f.neutral[points]])
-    margin = ROUGH_MARGIN if tolerance == ROUGH else MARGIN
-    return Lines(table, f.limit[points] + 0j, f.instant[points], f.totals, margin, 3 * BESIDE_ZERO, poll)
-
-
-def _revivals(f: Characteristic, points: Array, real: Array, line: Line) -> Array:
-    """For each line that has a count, the highest frequency above its samples at which the feedback is loud; else 0."""
-    top, revived = np.zeros((2, len(points)))
-    np.maximum.at(top, line.samples.point, line.samples.frequency)
-    fastest = np.where(np.isnan(line.number), 0, f.whole.fastest_anywhere[f.index[points]])
-    probes = np.ceil(np.log(np.fmax(fastest / top, 1)) / np.log(PROBE_RATIO))
-    point, rung = np.nonzero(np.arange(probes.max(initial=0)) < probes[:, None])
-    if point.size:
-        point, frequency = np.ascontiguousarray(point), top[point] * PROBE_RATIO ** (rung + 1)
-        matrix = f.without_echoes(points[point], real[point] + 1j * frequency)
-        loud = _lines(f, points, real, 0 * top, ROUGH, top).hear(point, frequency, matrix, QUIET)
-        np.maximum.at(revived, point[loud], frequency[loud])
-    return revived
-
-
-def _trace(f: Characteristic, points: Array, real: Array, tolerance: float, limits: Array) -> tuple[Line, Array]:
-    """The lines, and which were given up. `limits` has the most work and the highest frequency of each."""
-    base = f.base[points] if (real >= 0).all() else f.base_at(points, real)
-    lines = _lines(f, points, real, base, tolerance, limits[:, 1])
-    if (revived := np.flatnonzero(f.revival[points])).size:
-        frequency = f.revival[points[revived]]
-        lines.hear(revived, frequency, f.without_echoes(points[revived], real[revived] + 1j * frequency), QUIET)
-    point, frequency = np.repeat(np.arange(len(points)), len(FIRST_RUNGS)), np.outer(base, FIRST_RUNGS).ravel()
-    _try_combs(f, lines, points, real, base, tolerance)
-    while point.size:
-        logarithm, matrix = f(points[point], real[point] + 1j * frequency, tolerance)
-        lines.add(point, frequency, logarithm)
-        lines.hear(point, frequency, matrix, QUIET)
-        point, frequency = lines.wanted(limits[:, 0] - f.work[points])
-    (count, doubt, given_up), *samples = lines.results()
-    sound = (np.abs(count - count.round()) < 0.01) & (count > -0.5)
-    return Line(np.where(sound, count.round() + 0.0, np.nan), doubt, Samples(*samples)), given_up > 0
-
-
-def _replaced(line: Line, which: Array, better: Line) -> Line:
-    line.number[which], line.doubt[which] = better.number, better.doubt
-    others = line.samples.take(~np.isin(line.samples.point, which))
-    return line._replace(samples=merged([others, better.samples._replace(point=which[better.samples.point])]))
-
-
-def _count(f: Characteristic, points: Array, real: Array, limits: Array) -> Line:
-    """By rough walks, and by sharp ones where those leave a doubt."""
-    line, given_up = _trace(f, points, real, ROUGH, limits)
-    if not (again := np.flatnonzero(np.isnan(line.number) & ~given_up)).size:
-        return line
-    return _replaced(line, again, _trace(f, points[again], real[again], SHARP, limits[again])[0])
+    def take(self, which: Array) -> _Request:
+        return _Request(*(x[which] for x in self))
 
 
 def count_roots(
     f: Characteristic, points: Array, real: Array, budget: Array | float = BUDGET, highest: Array | float = np.inf
-) -> Line:
+) -> Count:
     """Count the roots with real parts above `real`, for each of the increasing `points`.
 
-    The count is given up if it needs more work than `budget`, or frequencies above `highest`.
+    The count is abandoned if it needs more work than `budget`, or frequencies above `highest`.
     """
-    limit = np.column_stack([f.work[points] + budget, np.broadcast_to(highest, len(points))])
-    line = _count(f, points, real, limit)
-    revived = _revivals(f, points, real, line)
-    if not (again := np.flatnonzero(revived)).size:
-        return line
-    f.revival[points[again]] = revived[again]
-    return _replaced(line, again, _count(f, points[again], real[again], limit[again]))
+    request = _Request(points, real, f.work[points] + budget, np.full(len(points), highest))
+    count = _count(f, request)
+    missed = _missed_feedback(f, request, count)
+    if not (again := np.flatnonzero(missed)).size:
+        return count
+    f.strong_frequency[points[again]] = missed[again]
+    return _replaced(count, again, _count(f, request.take(again)))
+
+
+def selected(samples: Samples, which: Array) -> Samples:
+    return Samples(*(x[which] for x in samples))
+
+
+def _merged(*parts: Samples) -> Samples:
+    whole = Samples(*(np.concatenate(x) for x in zip(*parts, strict=True)))
+    return selected(whole, np.lexsort((whole.frequency, whole.line)))
+
+
+def _replaced(count: Count, which: Array, better: Count) -> Count:
+    count.number[which], count.clearance[which] = better.number, better.clearance
+    others = selected(count.samples, ~np.isin(count.samples.line, which))
+    return count._replace(samples=_merged(others, better.samples._replace(line=which[better.samples.line])))
+
+
+def _count(f: Characteristic, request: _Request) -> Count:
+    """By rough walks, and again by accurate ones where those give no count."""
+    count, abandoned = _sample(f, request, ROUGH)
+    if not (again := np.flatnonzero(np.isnan(count.number) & ~abandoned)).size:
+        return count
+    return _replaced(count, again, _sample(f, request.take(again), ACCURATE)[0])
+
+
+def _sample(f: Characteristic, request: _Request, tolerance: float) -> tuple[Count, Array]:
+    """The counts from walks at one `tolerance`, and which lines were abandoned."""
+    points, real = request.points, request.real
+    base = f.base[points] if (real >= 0).all() else f.base_at(points, real)
+    lines = _lines(f, request, base, ROUGH_MARGIN if tolerance == ROUGH else MARGIN)
+    if (line := np.flatnonzero(f.strong_frequency[points])).size:
+        frequency = f.strong_frequency[points[line]]
+        lines.test_feedback(line, frequency, f.smooth_part(points[line], real[line] + 1j * frequency), WEAK_FEEDBACK)
+    _sample_resonances(f, lines, request, base, tolerance)
+    line, frequency = np.repeat(np.arange(len(points)), len(FIRST_GRID)), np.outer(base, FIRST_GRID).ravel()
+    while line.size:
+        logarithm, jacobians = f(points[line], real[line] + 1j * frequency, tolerance)
+        lines.add(line, frequency, logarithm)
+        lines.test_feedback(line, frequency, jacobians, WEAK_FEEDBACK)
+        line, frequency = lines.next_samples(request.most_work - f.work[points])
+    number, clearance, abandoned = lines.windings()
+    sound = (np.abs(number - number.round()) < WHOLE) & (number.round() >= 0)
+    return Count(np.where(sound, np.abs(number.round()), np.nan), clearance, lines.samples()), abandoned
+
+
+def _lines(f: Characteristic, request: _Request, base: Array, margin: float) -> Lines:
+    return Lines(
+        real=request.real,
+        base=base,
+        top=base * FIRST_GRID[-1],
+        highest=request.highest,
+        neutral=f.neutral[request.points],
+        limit=f.limit[request.points] + 0j,
+        limit_roots=f.limit_roots[request.points],
+        totals=f.totals,
+        margin=margin,
+        neutral_margin=NEUTRAL_MARGIN,
+        poll=poll,
+    )
+
+
+def _sample_resonances(f: Characteristic, lines: Lines, request: _Request, base: Array, tolerance: float) -> None:
+    """Sample the frequencies at which a rate is periodic in age, and keep those at which the feedback is not weak."""
+    owners, frequencies = f.resonances
+    wanted = np.isin(owners, request.points)
+    line, frequency = np.searchsorted(request.points, owners[wanted]), frequencies[wanted]
+    if line.size:
+        logarithm, jacobians = f(request.points[line], request.real[line] + 1j * frequency, tolerance)
+        strong = lines.test_feedback(line, frequency, jacobians, WEAK_AT_RESONANCE) | np.isnan(logarithm)
+        kept = _merged(selected(Samples(line, frequency, logarithm), strong))
+        distinct = np.diff(kept.frequency, prepend=-np.inf) > DISTINCT * base[kept.line]
+        lines.add(*selected(kept, distinct | (np.diff(kept.line, prepend=-1) != 0)))
+
+
+def _missed_feedback(f: Characteristic, request: _Request, count: Count) -> Array:
+    """For each line that has a count, the highest frequency above its samples with strong feedback; else 0."""
+    top, missed = count.top, np.zeros(len(request.points))
+    fastest = np.where(np.isnan(count.number), 0, f.fastest_rate[request.points])
+    probes = np.ceil(np.log(np.fmax(fastest / top, 1)) / np.log(PROBE_RATIO))
+    line, probe = np.nonzero(np.arange(probes.max(initial=0)) < probes[:, None])
+    if line.size:
+        line, frequency = np.ascontiguousarray(line), top[line] * PROBE_RATIO ** (probe + 1)
+        jacobians = f.smooth_part(request.points[line], request.real[line] + 1j * frequency)
+        gridless = _lines(f, request, np.zeros(len(top)), ROUGH_MARGIN)  # whose top is 0, so it tests every frequency
+        strong = gridless.test_feedback(line, frequency, jacobians, WEAK_FEEDBACK)
+        np.maximum.at(missed, line[strong], frequency[strong])
+    return missed
