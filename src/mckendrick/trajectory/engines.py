@@ -110,7 +110,7 @@ class CohortEngine(Engine):
 
 def engine_for(request: Request, batch: Batch, rtol: float) -> Engine:
     """The method that suits the model."""
-    aged = any(batch.equations.clock_of.values()) or trajectory_plan(batch.equations, *request).clocks
+    aged = any(batch.equations.clock_of.values()) or trajectory_plan(batch.equations, *request).form.clocks
     return (CohortEngine if aged else OdeEngine)(batch, rtol)
 
 

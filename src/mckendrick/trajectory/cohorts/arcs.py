@@ -8,26 +8,24 @@ from itertools import groupby
 import numpy as np
 
 from ...arrays import Array
-from ...kernels.cohorts import interpolate
+from ...kernels.cohorts import STENCIL_NODES, interpolate
+from .events import PARTS, Sample
 from .mesh import Mesh
-from .passage import Sample
-
-STENCIL = 8  # nodes of the interpolating polynomial, as in cext/cohorts/interpolate.pxi
-CROWDED = 0.2  # of the usual spacing: nodes as close as this would magnify what the iteration leaves
+from .stencils import CROWDED, stencils
 
 
 def at_outputs(mesh: Mesh, recorded: Array, samples: Sequence[Sample], probes: slice) -> Array:
     """[record, time], from the values `recorded` at the nodes of `mesh` and the `samples`, which end every arc.
 
-    No polynomial reaches from one arc into another. An output at a crossing has the value after it. Of the `probes`
+    No polynomial spans two arcs. An output at a crossing has the value after it. Of the `probes`
     only the sign matters, which a polynomial would get wrong beside a pole, so they take the larger neighbour.
     """
-    nodes, result = mesh.position[mesh.records >= 0], np.empty((len(recorded), len(mesh.wanted)))
+    nodes, result = mesh.positions[mesh.record_of >= 0], np.empty((len(recorded), len(mesh.outputs)))
     for _, group in groupby(samples, lambda sample: sample.arc):
         arc = list(group)
         start, stop = arc[0].position, arc[-1].position
-        outputs = slice(np.searchsorted(mesh.wanted, start), np.searchsorted(mesh.wanted, stop, side="right"))
-        if not (targets := mesh.wanted[outputs]).size:
+        outputs = slice(np.searchsorted(mesh.outputs, start), np.searchsorted(mesh.outputs, stop, side="right"))
+        if not (targets := mesh.outputs[outputs]).size:
             continue
         inside = slice(np.searchsorted(nodes, start, side="right"), np.searchsorted(nodes, stop))
         positions, index = np.unique(np.append([x.position for x in arc], nodes[inside]), return_index=True)
@@ -35,14 +33,13 @@ def at_outputs(mesh: Mesh, recorded: Array, samples: Sequence[Sample], probes: s
         nearest = np.searchsorted(positions, targets)
         result[:, outputs] = values[:, nearest]
         if (between := np.flatnonzero(positions[nearest] != targets)).size:
-            usable = _spaced(positions, min(1, (stop - start) / max(2 * mesh.level, STENCIL - 1)))
+            usable = _spaced(positions, min(1, (stop - start) / max(PARTS * mesh.level, STENCIL_NODES - 1)))
             before = np.searchsorted(positions[usable], targets[between], side="right") - 1
-            first, last = np.maximum(before + 2 - STENCIL, 0), np.minimum(before + STENCIL - 1, len(usable) - 1)
             result[:, outputs.start + between] = interpolate(
                 positions[usable],
                 np.ascontiguousarray(values[:, usable]),
                 targets[between],
-                np.column_stack([first, before, last]),
+                stencils(before, 0, len(usable) - 1),
             )
             after = nearest[between]
             result[probes, outputs.start + between] = np.maximum(values[probes, after - 1], values[probes, after])
@@ -51,7 +48,7 @@ def at_outputs(mesh: Mesh, recorded: Array, samples: Sequence[Sample], probes: s
 
 def _spaced(positions: Array, spacing: float) -> Array:
     """The indices of the first and the last of `positions`, and of those between that make about this `spacing`."""
-    cells = np.floor((positions - positions[0]) / spacing + CROWDED)
-    kept = np.flatnonzero(np.diff(cells, prepend=-1))
+    bins = np.floor((positions - positions[0]) / spacing + CROWDED)
+    kept = np.flatnonzero(np.diff(bins, prepend=-1))
     kept = kept[np.diff(positions[kept], prepend=-np.inf) >= CROWDED * spacing]
     return np.append(kept[positions[-1] - positions[kept] >= CROWDED * spacing], len(positions) - 1)

@@ -1,8 +1,14 @@
-"""Trajectories of models with clocks: chooses meshes, runs the stepper on them, and extrapolates."""
+"""Error control for models with clocks: which meshes to run, and when to stop.
+
+1. Pilot runs on level 1 halve the time step until the solution is resolved, so that its error has an expansion.
+2. The cutoff of each unbounded clock is doubled until the result no longer changes.
+3. Levels 1, 2, 3, 4, 6, ... of that scheme are extrapolated until the estimate of the error is below `rtol`. If the
+   estimate stalls, a scheme with fewer irregular errors takes over. If it cannot get there, the point fails.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,22 +16,37 @@ import numpy as np
 from ... import limits
 from ...arrays import Array, equal_rows
 from ...errors import SolverError
-from ...model.expression import Node, T, evaluate
 from ..failures import out_of_reach
-from .extrapolation import Tableau, distance, levels, peaks
+from .extrapolation import FEWEST_LEVELS, Tableau, distance, levels, peaks
+from .layout import Layout, layout_for, poles
 from .marching import Run
-from .mesh import Layout, Scheme, demands, within_limits
-from .sizing import first_sizes
+from .schemes import Cost, Scheme, cost_of, scheme_for
+from .sizing import Sizes, first_sizes
 
-SMOOTH = 0.3  # a pilot run has caught the dynamics if the errors of its steps add up to less than this
-RESOLVED = 0.15  # or if it agrees this well with the one before
-NEARLY_RESOLVED = 0.5  # enough, where cohorts must narrow with the steps
+# Pilot runs. A solution is resolved
+SMOOTH = 0.3  # if the errors of its steps add up to less than this,
+RESOLVED = 0.15  # or if it agrees this well with the run before,
+NEARLY_RESOLVED = 0.5  # or this well where further pilot runs would only refine as the levels do,
+COARSE_COHORTS = 16  # which is while steps make the cohorts this many times wider than was asked for.
 SUBSTEPS = 4  # in the width of a cohort, in a first pilot run whose steps can be lengthened afterwards
+LONGEST = 4  # first guesses: no step is longer, so that the third level feels even a faint pulse of a forced rate
+FINER = 0.75  # of the last run's step: a lattice that rounds the halved step up to more is not worth a run
+# A mesh that is merely too coarse fails at varying times. A solution that blows up stops
+SAME_STOP = 1e-2  # within this share of the time since the start,
+LIKELY_BLOW_UP = 3  # on this many meshes in a row, if the limit on work allows no more,
+CERTAIN_BLOW_UP, FINE_MESH = 5, 20_000  # or else on this many, the last with this many steps.
+
+CUTOFF_ERROR = 0.02  # of rtol: what doubling a cutoff may change. Extrapolation cannot see that error.
+
+# Refinement.
 SHARP = 8  # with more steps than this in a cohort, a change can be as sudden to it as a jump off the lattice
 STALLED = 16  # an error that two more levels divide by less than this is not one that extrapolation removes
-DEAR = 1 / 30  # of the limit on work: past this, refinement stops once it has no hope
-SURPRISE = 4  # orders of convergence that hope adds to those seen
-ROUNDING = 1e-10  # an error below this that stops falling is put down to rounding
+STALL_LEVEL, STALL_ERROR = 6, 3  # from this level on, and above this many rtol, that calls for another scheme,
+TRIAL_LEVEL, TRIAL_COST = 4, 6  # which may cost on this level so many times the present one: as much as the next two
+ROUNDING = 1e-10  # an error below this is put down to rounding
+NO_PROGRESS, IDLE_LEVELS = 0.7, 3  # if it stays above this share of the best so far, for so many levels
+COSTLY = 1 / 30  # of the limit on work: past this, refinement stops if it would miss rtol at the limit
+OPTIMISM = 4  # even with this many more orders of convergence than were seen
 
 
 class Recipe(NamedTuple):
@@ -36,7 +57,7 @@ class Recipe(NamedTuple):
     levels: list[int]
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """A scheme for some points, with the strides of each, and their records on the levels that have been run."""
 
     scheme: Scheme
@@ -44,13 +65,13 @@ class Trial(NamedTuple):
     strides: Array | None
     known: dict[int, Array]
 
-    def only(self, index: Array) -> Trial:
+    def only(self, index: Array) -> Candidate:
         strides = None if self.strides is None else self.strides[index]
-        return Trial(self.scheme, self.rows[index], strides, {level: x[index] for level, x in self.known.items()})
+        return Candidate(self.scheme, self.rows[index], strides, {level: x[index] for level, x in self.known.items()})
 
 
 class Controller:
-    """Refines meshes until the promise holds. A point's meshes depend on that point alone."""
+    """Fills `records` and their estimated `errors`. A point's meshes depend on that point alone."""
 
     def __init__(self, run: Run, times: Array, floors: Array, records: Array, errors: Array) -> None:
         self.run, self.times, self.floors, self.records, self.errors = run, times, floors, records, errors
@@ -58,174 +79,136 @@ class Controller:
         self.recipes: dict[int, Recipe] = {}
 
     def solve(self, rows: Array) -> None:
-        equations, form = self.batch.equations, self.plan.form
+        equations, form, values = self.batch.equations, self.plan.form, self.batch.values
         sources = [x for jumps in (form.time_jumps, *(c.jumps for c in form.clocks.values())) for x in jumps.sources]
-        columns = equations.columns([*sources, *equations.ends.values()])
-        for group in (rows[index] for index in equal_rows(self.batch.values[rows][:, columns])):
-            layout = self._layout(group[:1])
-            sizes = first_sizes(self.plan, self.batch.values[group], self.run.profiles, layout, self.rtol)
-            for index in equal_rows(sizes):
-                step, deadliest, *rest = sizes[index[0]].tolist()
-                self._pilot(layout._replace(deadliest=deadliest), group[index], step, rest[::3], rest[1::3], rest[2::3])
+        columns = equations.columns([*sources, *equations.ends.values()])  # the parameters that move jumps
+        for group in (rows[index] for index in equal_rows(values[rows][:, columns])):
+            layout = layout_for(form, values[group[:1]], self.run.profiles, self.times)
+            for index, sizes in first_sizes(self.plan, values[group], self.run.profiles, layout, self.rtol):
+                self._resolve(layout._replace(fastest_rate=sizes.fastest_rate), group[index], sizes)
 
-    def _layout(self, row: Array) -> Layout:
-        equations, values = self.batch.equations, self.batch.values[row]
-        known, ages, ends = equations.known(values), [], []
-        for clock in self.plan.form.clocks.values():
-            end = equations.end(clock.name, values)
-            initial = [self.run.profiles[name].jumps for name in clock.names if name in self.run.profiles]
-            jumps = np.unique(np.concatenate([clock.jumps.locate(known, 0, end)[0], *initial]))
-            ages.append(jumps[(jumps > 0) & (jumps < end[0])])
-            ends.append(float(end[0]))
-        changes = self.plan.form.time_jumps.locate(known, self.times[0], self.times[-1:])[0]
-        return Layout(self.times, changes, ages, ends, self._horizon(known), self.times[1] - self.times[0])
-
-    def _horizon(self, known: Mapping[Node, Array]) -> float:
-        """How far past the last output the rates go on smoothly."""
-        jumps, last, span = self.plan.form.time_jumps, self.times[-1], self.times[-1] - self.times[0]
-        if not self.plan.equations.forced and not jumps.parts:
-            return np.inf
-        horizon = jumps.locate(known, last - 1e-9 * span, np.array([last + span / 2])).min(initial=last + span / 2)
-        at = {x: value[0] for x, value in known.items()} | {T: np.linspace(last, horizon, 33)}
-        return float(horizon if all(np.isfinite(x).all() for x in evaluate(jumps.parts, at)) else last)
-
-    def _pilot(
-        self, layout: Layout, rows: Array, step: float, widths: list[float], cuts: list[float], exact: list[float]
-    ) -> None:
-        """Halve the time step, and the cohorts only as far as `widths`, until the dynamics are caught."""
-        coarse, stuck, span = None, np.zeros(len(rows), int), self.times[-1] - self.times[0]
-        longest = 4 * step  # however faint a pulse of a forced rate is, the third level will feel it
-        graded = layout.scheme(min(step, *widths), widths, cuts)
-        if graded.regular and step <= 2 * SUBSTEPS * min(widths):
+    def _resolve(self, layout: Layout, rows: Array, sizes: Sizes) -> None:
+        """Halve the time step, and the cohorts only as far as their `sizes`. Finish each point once it is resolved."""
+        coarse, same_stops, span = None, np.zeros(len(rows), int), self.times[-1] - self.times[0]
+        step, narrowest = sizes.step, min(sizes.widths)
+        graded = scheme_for(layout, min(step, narrowest), sizes.widths, sizes.cutoffs)
+        if graded.regular and step <= 2 * SUBSTEPS * narrowest:
             step = graded.step * min(1, min(graded.ratios) / SUBSTEPS)
         while rows.size:
-            scheme, step = layout.scheme(step, widths, cuts), step / 2
-            if coarse is not None and scheme.step > 0.75 * coarse.scheme.step:
+            scheme, step = scheme_for(layout, step, sizes.widths, sizes.cutoffs), step / 2
+            if coarse is not None and scheme.step > FINER * coarse.scheme.step:
                 continue
-            if not within_limits(layout, scheme, 3, self.plan.clocks):
-                self.run.stopped[rows[stuck < 3]] = np.nan  # a mesh that is merely too coarse fails at varying times
+            if not self._cost(layout, scheme, FEWEST_LEVELS[True]).within_limits:
+                self.run.stopped[rows[same_stops < LIKELY_BLOW_UP]] = np.nan
                 self._give_up(rows, "the solution changes too fast for the length of the span")
                 return
             stopped = self.run.stopped[rows]
-            result, roughness, strides = self.run.survey(layout, scheme, rows, longest)
-            fine = Trial(scheme, rows, strides if min(scheme.ratios) > 1 else None, {1: result})
-            stuck = np.where(np.abs(self.run.stopped[rows] - stopped) < 1e-2 * (stopped - self.times[0]), stuck + 1, 0)
-            done = (stuck >= 5) & (span / scheme.step > 20_000) | ~self.batch.alive[rows]
+            pilot = self.run.pilot(layout, scheme, rows, LONGEST * sizes.step)
+            fine = Candidate(scheme, rows, pilot.strides if min(scheme.ratios) > 1 else None, {1: pilot.records})
+            again = np.abs(self.run.stopped[rows] - stopped) < SAME_STOP * (stopped - self.times[0])
+            same_stops = np.where(again, same_stops + 1, 0)
+            done = (same_stops >= CERTAIN_BLOW_UP) & (span / scheme.step > FINE_MESH) | ~self.batch.alive[rows]
             self._give_up(rows[done], "")
-            gap = np.full(len(rows), np.inf) if coarse is None else self._distance(result, coarse.known[1])
-            if scheme.step >= 16 * min(widths):  # further pilot runs would refine just as the levels do
-                caught = gap < NEARLY_RESOLVED
+            gap = np.full(len(rows), np.inf) if coarse is None else self._distance(pilot.records, coarse.known[1])
+            if scheme.step >= COARSE_COHORTS * narrowest:
+                resolved = gap < NEARLY_RESOLVED
             else:
-                caught = (roughness < SMOOTH) & np.isnan(self.run.stopped[rows])
+                resolved = (pilot.error < SMOOTH) & np.isnan(self.run.stopped[rows])
                 if coarse is not None:
                     if fine.strides is None and scheme == coarse.scheme._replace(step=coarse.scheme.step / 2):
-                        coarse.known[2] = result
-                    self._finish(layout, coarse.only(gap < RESOLVED), exact)
+                        coarse.known[2] = pilot.records
+                    self._finish(layout, coarse.only(gap < RESOLVED), sizes.oldest)
                     done |= gap < RESOLVED
-            self._finish(layout, fine.only(caught & ~done), exact)
-            done |= caught
-            rows, coarse, stuck = rows[~done], fine.only(~done), stuck[~done]
+            self._finish(layout, fine.only(resolved & ~done), sizes.oldest)
+            done |= resolved
+            rows, coarse, same_stops = rows[~done], fine.only(~done), same_stops[~done]
+
+    def _cost(self, layout: Layout, scheme: Scheme, level: int) -> Cost:
+        return cost_of(layout, scheme, level, self.plan.clocks)
 
     def _distance(self, result: Array, other: Array) -> Array:
         counted = slice(len(self.floors))
         return distance(result[:, counted], other[:, counted], peaks(result[:, counted], self.floors))
 
-    def _finish(self, layout: Layout, pilot: Trial, exact: list[float]) -> None:
+    def _finish(self, layout: Layout, pilot: Candidate, oldest: list[float]) -> None:
         if pilot.rows.size and pilot.strides is not None:
             pilot = pilot._replace(known={1: self.run.level(layout, pilot.scheme, 1, pilot.rows, pilot.strides)})
-        for trial in self._cut(layout, pilot, exact):
-            self._refine(layout, trial)
+        for candidate in self._with_cutoffs(layout, pilot, oldest):
+            self._refine(layout, candidate)
 
-    def _cut(self, layout: Layout, trial: Trial, exact: list[float]) -> Iterator[Trial]:
-        """Double the cuts of the unbounded clocks until that changes nothing."""
-        while trial.rows.size:
-            ends = tuple(2 * end if end < most else end for end, most in zip(trial.scheme.ends, exact, strict=True))
-            if ends == trial.scheme.ends:
-                yield trial
+    def _with_cutoffs(self, layout: Layout, candidate: Candidate, oldest: list[float]) -> Iterator[Candidate]:
+        """Double the cutoffs until that changes nothing, or they pass the `oldest` ages."""
+        while candidate.rows.size:
+            scheme, rows, strides, known = candidate
+            ends = tuple(2 * end if end < most else end for end, most in zip(scheme.ends, oldest, strict=True))
+            if ends == scheme.ends:
+                yield candidate
                 return
-            wider = trial.scheme._replace(ends=ends)
-            if not within_limits(layout, wider, 1, self.plan.clocks):
-                self._give_up(trial.rows, "people stay too long on an unbounded clock")
+            longer = scheme._replace(ends=ends)
+            if not self._cost(layout, longer, 1).within_limits:
+                self._give_up(rows, "people stay too long on an unbounded clock")
                 return
-            again = self.run.level(layout, wider, 1, trial.rows, trial.strides)
-            same = self._distance(again, trial.known[1]) < 0.02 * self.rtol
+            again = self.run.level(layout, longer, 1, rows, strides)
+            same = self._distance(again, known[1]) < CUTOFF_ERROR * self.rtol
             if same.any():
-                yield trial.only(same)
-            trial = trial._replace(scheme=wider, known={1: again}).only(~same & self.batch.alive[trial.rows])
+                yield candidate.only(same)
+            candidate = Candidate(longer, rows, strides, {1: again}).only(~same & self.batch.alive[rows])
 
-    def _refine(self, layout: Layout, trial: Trial) -> None:
+    def _refine(self, layout: Layout, candidate: Candidate) -> None:
         """Extrapolate over ever finer levels of a scheme."""
-        scheme = trial.scheme
-        regular = scheme.regular and max(scheme.ratios) <= SHARP and not self.plan.form.time_jumps.hidden
-        tableau = Tableau(self.floors, regular, self._poles(layout, trial.rows))
-        idle, history = np.zeros(len(trial.rows), int), np.full((len(trial.rows), 3), np.inf)
+        scheme, form, count = candidate.scheme, self.plan.form, len(candidate.rows)
+        regular = scheme.regular and max(scheme.ratios) <= SHARP and not form.time_jumps.hidden
+        tableau = Tableau(self.floors, regular, poles(form, self.batch.values[candidate.rows], layout))
+        idle, history = np.zeros(count, int), np.full((count, 3), np.inf)  # the errors on the last three levels
         for level in levels(regular):
-            _, rows, strides, known = trial
-            if not within_limits(layout, scheme, level, self.plan.clocks):
+            _, rows, strides, known = candidate
+            cost = self._cost(layout, scheme, level)
+            if not cost.within_limits:
                 break
             result = known[level] if level in known else self.run.level(layout, scheme, level, rows, strides)
             values, errors, depths = tableau.add(level, result)
             values, errors = self.run.reviewed(rows, result, values, errors)
-            idle = np.where((errors > 0.7 * self.errors[rows]) & (errors < ROUNDING), idle + 1, 0)
+            idle = np.where((errors > NO_PROGRESS * self.errors[rows]) & (errors < ROUNDING), idle + 1, 0)
             history = np.column_stack([history[:, 1:], errors])
             done = errors <= self.rtol
             self.errors[rows] = np.where(done, errors, np.minimum(errors, self.errors[rows]))
             self.records[rows[done]] = values[done]
             if len(self.batch) == 1 and done[0]:
                 self.recipes[0] = Recipe(layout, scheme, tableau.levels[-depths[0] :])
-            self._give_up(rows[~done & (idle >= 3)], "rounding errors grow too much")
-            pending = ~done & (idle < 3) & self.batch.alive[rows]
-            stalled = pending & (errors > 3 * self.rtol) & (errors > history[:, 0] / STALLED)
+            self._give_up(rows[~done & (idle >= IDLE_LEVELS)], "rounding errors grow too much")
+            pending = ~done & (idle < IDLE_LEVELS) & self.batch.alive[rows]
+            stalled = pending & (errors > STALL_ERROR * self.rtol) & (errors > history[:, 0] / STALLED)
             if scheme.aligned:  # then the irregular errors are those of the crossings, which no lattice holds
                 stalled &= ~self.run.crosses(rows)
-            if level >= 6 and stalled.any() and (cleaner := self._cleaner(layout, scheme, level)):
-                self._refine(layout, Trial(cleaner, rows[stalled], None, {}))
+            if level >= STALL_LEVEL and stalled.any() and (other := self._more_regular(layout, scheme, level)):
+                self._refine(layout, Candidate(other, rows[stalled], None, {}))
                 pending &= ~stalled
-            hopeless = pending & (self._best_hope(layout, scheme, level, history) > self.rtol)
+            hopeless = pending & (_least_attainable(history, cost.work) > self.rtol)
             self._give_up(rows[hopeless], "the error falls too slowly for any mesh within the limit on work")
             pending &= ~hopeless
             if not pending.any():
                 return
             if not pending.all():
-                trial, idle, history = trial.only(pending), idle[pending], history[pending]
+                candidate, idle, history = candidate.only(pending), idle[pending], history[pending]
                 tableau.keep(pending)
-        self._give_up(trial.rows, "a finer mesh would pass the limit on work")
+        self._give_up(candidate.rows, "a finer mesh would pass the limit on work")
 
-    def _poles(self, layout: Layout, rows: Array) -> Array:
-        """The power of each point's sharpest pole in age or time."""
-        form, result = self.plan.form, np.zeros(len(rows))
-        axes = [(clock.jumps, 0, ages) for clock, ages in zip(form.clocks.values(), layout.age_jumps, strict=True)]
-        for jumps, start, inner in [*axes, (form.time_jumps, self.times[0], layout.time_jumps)]:
-            if jumps.steep:
-                known = self.batch.equations.known(self.batch.values[rows])
-                result = np.maximum(result, jumps.pole(known, np.append(start, inner)))
-        return result
-
-    def _best_hope(self, layout: Layout, scheme: Scheme, level: int, history: Array) -> Array:
-        """The errors on the last affordable mesh if they fell much faster than so far; 0 while meshes are cheap."""
-        work = demands(layout, scheme, level, self.plan.clocks)[1]
-        if work < DEAR * limits.COHORT_STEPS:
-            return np.zeros(len(history))
-        with np.errstate(all="ignore"):  # two levels are about a doubling
-            order = np.maximum(np.log2(history[:, 0] / history[:, -1]), 0) + SURPRISE
-            return history.min(axis=1) * (work / limits.COHORT_STEPS) ** (order / 2)
-
-    def _cleaner(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
-        """A scheme with fewer irregular errors whose fourth level costs about what the next two of `scheme` would.
+    def _more_regular(self, layout: Layout, scheme: Scheme, level: int) -> Scheme | None:
+        """An affordable scheme with fewer irregular errors than `scheme`, which has got as far as `level`.
 
         Its cohorts are one step wide, so that a jump always cuts them at one place, or its lattice holds the jumps.
         """
-        budget, plans = 6 * demands(layout, scheme, level, self.plan.clocks)[1], self.plan.clocks
-        tried = []
+        budget, affordable = TRIAL_COST * self._cost(layout, scheme, level).work, []
         for step in scheme.step / 2.0 ** np.arange(level.bit_length() + 1):
-            other = layout.scheme(step, [step] * len(plans), scheme.ends)
-            if demands(layout, other, 4, plans)[1] <= budget and within_limits(layout, other, 4, plans):
-                tried.append(other)
+            other = scheme_for(layout, step, [step] * len(scheme.ends), scheme.ends)
+            cost = self._cost(layout, other, TRIAL_LEVEL)
+            if cost.work <= budget and cost.within_limits:
+                affordable.append(other)
 
         def merit(x: Scheme) -> tuple[bool, bool, bool]:
             return max(x.ratios) == 1, x.aligned, x.regular
 
-        best = max(tried, key=merit, default=scheme)
+        best = max(affordable, key=merit, default=scheme)
         return best if merit(best) > merit(scheme) else None
 
     def _give_up(self, rows: Array, reason: str) -> None:
@@ -235,3 +218,15 @@ class Controller:
             else:
                 text = f"the solution blows up, or a rate is not finite, near t = {self.run.stopped[row]:.4g}"
                 self.batch.fail([row], SolverError(text))
+
+
+def _least_attainable(history: Array, work: float) -> Array:
+    """An optimistic forecast of the errors at the limit on work, from a mesh with this `work`; 0 while that is cheap.
+
+    The `history` of errors spans about one halving of the step, and work grows as the inverse square of the step.
+    """
+    if work < COSTLY * limits.COHORT_STEPS:
+        return np.zeros(len(history))
+    with np.errstate(all="ignore"):
+        order = np.maximum(np.log2(history[:, 0] / history[:, -1]), 0) + OPTIMISM
+        return history.min(axis=1) * (work / limits.COHORT_STEPS) ** (order / 2)

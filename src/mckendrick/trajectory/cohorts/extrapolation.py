@@ -1,4 +1,14 @@
-"""Richardson extrapolation in even powers of the step, with an estimate of what error is left."""
+"""Richardson extrapolation in even powers of the step, with an estimate of the error that is left.
+
+A symmetric method on level k, whose steps are h/k, has the error c2*(h/k)**2 + c4*(h/k)**4 + ... Neville's table
+removes one term with each further level. With T[i, 0] the result on the level k[i],
+
+    T[i, d] = T[i, d - 1] + (T[i, d - 1] - T[i - 1, d - 1]) / ((k[i]/k[i - d])**2 - 1).
+
+The estimate for T[i, d] is a multiple of its *gap*, the distance from T[i - 1, d]. The gap is really the error of the
+earlier result, so it stays safe when the expansion is *irregular*: when jumps off the lattice or singular rates add
+terms that the table does not remove. If the error falls as k**-p, it is the gap over (k[i]/k[i - 1])**p - 1.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +16,14 @@ import numpy as np
 
 from ...arrays import Array
 
-DEEPEST = 6  # levels in one extrapolation
-SLOW = 0.25  # a gap over the one before
-# All three by whether the expansion is regular. The estimate is never below the previous gap divided by the first, in
-# case two results agree by chance.
-FASTEST_GAIN = {True: 50.0, False: 0.5}
-FEWEST = {True: 3, False: 4}  # levels before there is an estimate
-MARGIN = {True: 3.0, False: 8.0}  # the least estimate, in gaps
+DEEPEST = 6  # levels in one extrapolation; coarser ones are rarely in the range where the expansion holds
+SLOW = 0.25  # a gap above this share of the one before is taken to fall in first order, not second
+SLOWEST = 0.75  # bounds that share, so that the geometric series of the gaps to come has a sum
+FIRST_ORDER_SAFETY, SERIES_SAFETY, POLE_SAFETY = 1.2, 2, 2  # factors on the three estimates for slow convergence
+# These three are by whether the expansion is regular, and guard against results that agree by chance.
+FEWEST_LEVELS = {True: 3, False: 4}  # before there is an estimate
+SAFETY = {True: 3.0, False: 8.0}  # the least estimate, in gaps
+FASTEST_FALL = {True: 50.0, False: 0.5}  # an estimate is at least the gap before, divided by this
 FEW_TIMES = 4  # irregular errors agree by chance more often at fewer output times than this, after the first
 
 
@@ -32,16 +43,15 @@ def distance(x: Array, y: Array, scale: Array) -> Array:
 
 
 def peaks(x: Array, floors: Array) -> Array:
+    """The scale of each point's records: their largest size at any time, or their `floors`."""
     return np.maximum(np.abs(x).max(axis=2), floors)
 
 
 class Tableau:
     """Neville's table for a batch. Arrays are [point, record, time]; only the first `len(floors)` records count.
 
-    The estimate for a result is its distance from the result of the level before, at the same depth or the one
-    below. That is really the error of the earlier result, so it stays safe when jumps off the lattice or singular
-    rates lower the order. Each point takes the depth with the smallest estimate. A rate with a pole of the power p, in
-    `poles`, leaves an error of order 1 - p, which no run of gaps shows soon enough.
+    Each point takes the depth with the smallest estimate. A rate with a pole of the power p, in `poles`, leaves an
+    error of order 1 - p, which no run of gaps shows soon enough.
     """
 
     def __init__(self, floors: Array, regular: bool, poles: Array) -> None:
@@ -60,18 +70,11 @@ class Tableau:
         before = [self.row[min(depth, len(self.row) - 1)] for depth in range(len(row))] if self.row else []
         gaps = [distance(x[:, counted], y[:, counted], scale) for x, y in zip(row, before, strict=False)]
         estimates = np.full((len(row), len(result)), np.inf)
-        for depth in range(len(row) if len(row) >= FEWEST[self.regular] else 0):
+        for depth in range(len(row) if len(row) >= FEWEST_LEVELS[self.regular] else 0):
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
             gap = np.max(gaps[depth : depth + 2], axis=0)  # among several depths, one may agree by chance
-            with np.errstate(all="ignore"):  # if the gaps shrink slowly, many more are still to come
-                ratio = np.minimum(np.fmax(gap / earlier, 0), 0.75)
-            # The error over the gap, for an error of second order, or of first if the gaps are seen to shrink slowly.
-            finer = level / self.levels[-1]
-            slow = np.where(ratio < SLOW, 1 / (finer**2 - 1), np.maximum(1.2 / (finer - 1), 2 * ratio / (1 - ratio)))
-            slow = np.maximum(slow, MARGIN[self.regular])
-            if self.poles.any():
-                slow = np.maximum(slow, (self.poles > 0) * 2 / (finer ** (1 - self.poles) - 1))
-            estimates[depth] = np.maximum(gap * slow, earlier / FASTEST_GAIN[self.regular])
+            factor = self._error_over_gap(gap, earlier, level / self.levels[-1])
+            estimates[depth] = np.maximum(gap * factor, earlier / FASTEST_FALL[self.regular])
         if not self.regular:
             estimates *= max(1, FEW_TIMES / max(result.shape[2] - 1, 1))
         self.row, self.gaps = row, gaps
@@ -81,6 +84,16 @@ class Tableau:
         for depth in range(len(row) - 1):
             values[best == depth] = row[depth][best == depth]
         return values, estimates.min(axis=0), best + 1
+
+    def _error_over_gap(self, gap: Array, earlier: Array, finer: float) -> Array:
+        """For a level `finer` times the last, whose `gap` follows an `earlier` one."""
+        with np.errstate(all="ignore"):
+            ratio = np.minimum(np.fmax(gap / earlier, 0), SLOWEST)
+        slow = np.maximum(FIRST_ORDER_SAFETY / (finer - 1), SERIES_SAFETY * ratio / (1 - ratio))
+        factor = np.maximum(np.where(ratio < SLOW, 1 / (finer**2 - 1), slow), SAFETY[self.regular])
+        if self.poles.any():
+            factor = np.maximum(factor, (self.poles > 0) * POLE_SAFETY / (finer ** (1 - self.poles) - 1))
+        return factor
 
     def keep(self, points: Array) -> None:
         self.row, self.gaps = [x[points] for x in self.row], [x[points] for x in self.gaps]

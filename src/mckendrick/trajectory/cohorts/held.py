@@ -1,8 +1,11 @@
 """A model with a clock whose switches in the state are held, so that it is smooth until one of them is crossed.
 
-Each switch gets a further total that never changes, its *mode*: 1 or 0 for the value at which the comparison is held,
-or `FREE` for the comparison itself. Its *margin* is the distance between the two sides of the comparison, positive
-while the mode is right.
+Each switch that model/switches.py finds gets a further total that never changes, its *mode*: 1 or 0 for the value at
+which the comparison is held, or `FREE` for the comparison itself. Its *guard* is the difference of the two sides of the
+comparison, signed to be positive while the mode is right.
+
+The result is again a model, with the guards among its observables, so it is lowered like any other. Without a clock,
+trajectory/ode/held.py works on lowered equations instead, because a slide needs the derivatives of the guards.
 """
 
 from __future__ import annotations
@@ -40,12 +43,12 @@ FREE = -1.0
 MOST_CASES = 256  # into which one comparison is split by age; each becomes a switch
 
 
-class Columns(NamedTuple):
+class Places(NamedTuple):
     """Where the totals and the records of a held model's plan are."""
 
     switches: int
     first_mode: int  # among the totals
-    margins: slice
+    guards: slice
     sizes: slice  # of the terms that are compared, against which rounding errors count
     tests: slice  # the comparisons themselves
     observed: Array  # the observables and counters that were asked for
@@ -72,22 +75,22 @@ class HeldModel:
         self._observables, self._counters = rates[own : own + len(observables)], rates[own + len(observables) :]
         tests = [rebuild(test, [held[side] for side in test.args]) for test in modes]
         sides = [[held[side] for side in test.args] for test in modes]
-        margins = [_margin(mode, left - right) for mode, (left, right) in zip(modes.values(), sides, strict=True)]
-        self._watched = (*margins, *(_size(left) + _size(right) for left, right in sides), *tests)
+        guards = [_guard(mode, left - right) for mode, (left, right) in zip(modes.values(), sides, strict=True)]
+        self._watched = (*guards, *(_size(left) + _size(right) for left, right in sides), *tests)
 
-    def plan(self) -> tuple[TrajectoryPlan, Columns]:
+    def plan(self) -> tuple[TrajectoryPlan, Places]:
         return self._plan(self._observables, self._counters)
 
-    def history(self) -> tuple[TrajectoryPlan, Columns]:
+    def history(self) -> tuple[TrajectoryPlan, Places]:
         """A plan that observes the drives of the model alone."""
         return self._plan(lower(self.equations, ()).drives, [])
 
-    def _plan(self, observables: list[Node], counters: list[Node]) -> tuple[TrajectoryPlan, Columns]:
+    def _plan(self, observables: list[Node], counters: list[Node]) -> tuple[TrajectoryPlan, Places]:
         plan = trajectory_plan(self.equations, (*observables, *self._watched), tuple(counters))
         count, first = len(self.labels), len(observables)
-        margins, sizes, tests = (slice(first + i * count, first + (i + 1) * count) for i in range(3))
+        guards, sizes, tests = (slice(first + i * count, first + (i + 1) * count) for i in range(3))
         observed, probes = np.r_[:first, tests.stop : plan.observed], slice(plan.observed, plan.records)
-        return plan, Columns(count, len(plan.form.totals) - count, margins, sizes, tests, observed, probes)
+        return plan, Places(count, len(plan.form.totals) - count, guards, sizes, tests, observed, probes)
 
 
 @lru_cache(maxsize=64)
@@ -109,7 +112,7 @@ def _held(roots: list[Node], modes: Mapping[Node, Node]) -> dict[Node, Node]:
     return new
 
 
-def _margin(mode: Node, function: Node) -> Node:
+def _guard(mode: Node, function: Node) -> Node:
     return mode.call("lt", 0).call("where", function.call("abs"), mode.call("where", -function, function))
 
 
@@ -128,18 +131,19 @@ def _with_poles(found: list[Switch]) -> list[Switch]:
     """`found`, and the signs of the denominators in them.
 
     One step may pass both the root of ``doses/S - 365`` and its pole, after which the sign is as before.
+    The pole cannot be multiplied out as it is without a clock, since an integral need not be positive.
     """
     result = {x.test: x for x in found}
     for switch in found:
-        for x in postorder([switch.function], _closed):
+        for x in postorder([switch.function], _integrates):
             if x.op == "ratio":
                 test = x.args[1].call("lt", 0)
                 result.setdefault(test, Switch(test, x.args[1], f"the sign of {formula(x.args[1])} in {switch.label}"))
     return list(result.values())
 
 
-def _closed(x: Node) -> bool:
-    """Whether the age inside `x` is one of integration."""
+def _integrates(x: Node) -> bool:
+    """Whether `x` integrates over age, and so does not depend on the age inside it."""
     return x.op in ("integral", "contact")
 
 
@@ -155,10 +159,10 @@ def _split_by_age(root: Node) -> Node:
 
 def _cases(test: Node, room: int) -> Node | None:
     """`test` in terms of at most `room` comparisons that are the same at all ages, if it can be."""
-    parts = postorder([test], _closed)
+    parts = postorder([test], _integrates)
 
     def given(changes: Mapping[Node, Node]) -> Node:
-        return substitute([test], {x: x for x in parts if _closed(x)} | dict(changes))[0]
+        return substitute([test], {x: x for x in parts if _integrates(x)} | dict(changes))[0]
 
     if not test.depends & (AGE | BANDED) or not test.depends & STATE:
         return test

@@ -1,281 +1,124 @@
-"""Time steps and cohort widths.
+"""The nodes in time of one level of a scheme, and the way from them to the output times.
 
-The error of the trapezoid rule expands in even powers of the step only if jumps lie on the lattice of steps and
-cohorts. So a scheme takes as its unit the largest common measure of as many jumps as it can afford. The others get a
-step or a cell boundary of their own, which leaves an irregular error of third order.
+A node's position is its time in steps from the start. The nodes are the whole numbers, and the *breakpoints*: the
+start, the end and the jumps in time. A jump is two nodes at one position, with a restart between them.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
-from ... import limits
 from ...arrays import Array
-from ...kernels.cohorts import interpolate
-from ...lowering.program import rows
-from ...model.piecewise import Piecewise
-from .passes import CohortPlan
+from ...kernels.cohorts import MOST_STEP_GROWTH, interpolate
+from .grid import Grid
+from .layout import Layout
+from .passes import ClockPlan
+from .schemes import SLACK, Scheme
+from .stencils import CROWDED, stencils
 
-SLACK = 1e-9  # of a step: closer than this to the lattice is on it
-QUANTUM = 32  # cohorts are padded to whole groups of the widest vectors
-VECTOR = 8
-E_FOLDINGS = 30  # leave nobody
-OVERSHOOT = 3  # steps past a last output that is off the lattice
-MOST_BLOCKS = 2048  # spans of time, in each of which a point has one length of step
-MOST_SUBSTEPS = 1024  # time steps in the width of a cohort
-
-
-class Scheme(NamedTuple):
-    """The coarsest member of a family of meshes. Level k divides all its sizes by k."""
-
-    step: float
-    ratios: tuple[int, ...]  # time steps in the width of a cohort, for each clock
-    ends: tuple[float, ...]  # finite, also where the clock is not
-    aligned: bool  # whether all jumps are on the lattice
-    regular: bool  # whether the output times are too
-
-
-def _on_lattice(marks: Array, unit: float) -> Array:
-    return np.abs(marks / unit - np.round(marks / unit)) <= SLACK + 1e-14 * np.abs(marks / unit)
-
-
-def _common_unit(unit: float | None, marks: Array, smallest: float) -> float | None:
-    """The largest measure of `unit` and of as many `marks` as leave it at least `smallest`."""
-    marks = marks[marks >= smallest]
-    for _ in range(24):
-        marks = marks if unit is None else marks[~_on_lattice(marks, unit)]
-        if not marks.size:
-            break
-        if unit is None:
-            unit = float(marks[0])
-        else:
-            finer = unit / Fraction(marks[0] / unit).limit_denominator(max(int(unit / smallest), 1)).denominator
-            unit = finer if _on_lattice(marks[:1], finer)[0] else unit
-        marks = marks[1:]
-    return unit
-
-
-def _unit(marks: Array, outputs: Array, finest: float) -> float:
-    """A measure of as many `marks` as cohorts of about the width `finest` can afford, and of all `outputs` or none."""
-    # Round numbers come first: a lattice that holds one of them is likely to hold the others.
-    digits = (~_on_lattice(marks * np.array([[1], [10], [100]]), 1)).sum(axis=0)
-    unit = _common_unit(None, marks[np.argsort(digits, kind="stable")], finest / 4)
-    shared = _common_unit(unit, outputs, finest / 2)
-    if shared is not None and (unit is None or _on_lattice(outputs, shared).all()):
-        return shared
-    return unit or finest
-
-
-class Layout(NamedTuple):
-    """What a mesh has to respect."""
-
-    times: Array  # of the outputs
-    time_jumps: Array
-    age_jumps: Sequence[Array]  # for each clock, with the jumps of the initial densities
-    ends: Sequence[float]
-    horizon: float  # the rates stay smooth from the last output until this time
-    soonest: float  # the time from the start to the first output after it
-    deadliest: float = 0.0  # the highest rate of leaving a density at any age that a newborn can reach
-
-    def scheme(self, step: float, widths: Sequence[float], cuts: Sequence[float]) -> Scheme:
-        """Steps no longer than `step`, and cohorts no wider than `widths` unless the steps are.
-
-        The open cohort of an unbounded clock begins a few cohorts after its entry of `cuts`.
-        """
-        widths = [min(max(width, step), step * MOST_SUBSTEPS) for width in widths]
-        changes, outputs = self.time_jumps - self.times[0], self.times[1:] - self.times[0]
-        marks = [
-            np.concatenate([jumps[jumps < cut], [end] if np.isfinite(end) else [], changes])
-            for jumps, end, cut in zip(self.age_jumps, self.ends, cuts, strict=True)
-        ]
-        unit = _unit(np.concatenate(marks), outputs, min(widths))
-        unit /= max(1, int(unit / max(widths) / 2))  # what remains is halved
-        halvings = [max(0, math.ceil(math.log2(unit / size) - 1e-9)) for size in (step, *widths)]
-        fine = unit / 2 ** halvings[0]
-        ratios = [2 ** (halvings[0] - count) for count in halvings[1:]]
-        for i, width in enumerate(widths):
-            if width >= 4 * unit and width > min(widths):  # a slow clock need not share the lattice of a fast one
-                own = np.array([_unit(marks[i], outputs, width)])
-                most = max(1, min(int(width / unit), MOST_SUBSTEPS // ratios[i]))
-                ratios[i] *= next((k for k in range(most, most // 4, -1) if _on_lattice(own, k * unit)[0]), most)
-        ends = tuple(
-            end if np.isfinite(end) else (math.ceil(cut / (fine * ratio)) + 3) * fine * ratio
-            for end, cut, ratio in zip(self.ends, cuts, ratios, strict=True)
-        )
-        aligned = all(_on_lattice(x, fine * ratio).all() for x, ratio in zip(marks, ratios, strict=True))
-        regular = aligned and all(_on_lattice(outputs, fine * ratio).all() for ratio in ratios)
-        return Scheme(fine, tuple(ratios), ends, aligned, regular)
-
-
-class Grid:
-    """The cohorts of one clock, and the shape of their tables."""
-
-    def __init__(self, plan: CohortPlan, layout: Layout, scheme: Scheme, index: int, mesh: Mesh) -> None:
-        position, step, ratio, jumps = mesh.position, mesh.step, scheme.ratios[index], layout.age_jumps[index]
-        self.width, self.last, end = step * ratio, -1, scheme.ends[index]
-        if np.isinf(layout.ends[index]):
-            self.last = round(end / self.width)  # the open cohort, which keeps everyone who gets that old
-            end = (self.last + 2) * self.width
-        self.end = end
-        # Under the trapezoid rule the rate 2/step empties a cohort at once, and a rate r far above it only at the rate
-        # 4/(r*step**2). The ceiling rises with each level, so that any harm it does shows in the estimate of the error.
-        longest = step * min(scheme.ratios)
-        emptying = max(2 / longest, 4 * layout.soonest / (E_FOLDINGS * longest**2))
-        self.ceiling = max(emptying, layout.deadliest * mesh.level)
-        self.count = _padded(end / self.width + 3, QUANTUM)
-        turn = np.mod(position, ratio)
-        phases, phase = np.unique(np.where(turn == 0, ratio, turn), return_inverse=True)
-        self.phases, self.phase = phases * step, phase.astype(np.intc)
-        self.shifts = ((turn == 0) & (np.diff(position, append=position[-1]) > 0)).astype(np.uint8)
-        graded = self.width * 0.25 ** np.arange(12, 0, -1)  # for a singular derivative at age 0, as in Weibull rates
-        cuts = np.append(jumps[jumps < end - SLACK * self.width], graded)
-        order = np.argsort(cuts)
-        self.cuts, self.jumps = cuts[order], (order < len(cuts) - len(graded)).astype(np.uint8)
-        windows, lengths = [], []
-        unit = QUANTUM if len(plan.passes[0].rows.rows) else VECTOR  # rows take whole groups from a window
-        for offset, bands in plan.partitions:
-            edges = np.minimum(np.append(plan.edges[offset : offset + bands], end), end) / self.width
-            first = np.maximum(np.floor(edges[:-1]) - 2, 0) // unit * unit
-            last = np.minimum(np.ceil((edges[1:] + 3) / unit) * unit, self.count)
-            last[-1] = self.count
-            windows.append(np.column_stack([first, last - first, np.cumsum(last - first) - (last - first)]))
-            lengths.append(int((last - first).sum()))
-        self.windows = rows(np.concatenate(windows).tolist() if windows else [], 3)
-        offsets = np.cumsum([0] + [VECTOR + (self.count if part < 0 else lengths[part]) for part in plan.kinds[:, 1]])
-        self.tables, self.stride = np.column_stack([plan.kinds, offsets[:-1]]).astype(np.intc), int(offsets[-1])
-
-    def populate(self, profiles: Sequence[Sequence[Piecewise]]) -> Array:
-        """The people of each density in each cohort, at the first time. A density is the sum of its `profiles`."""
-        count = self.last + 1 if self.last >= 0 else math.ceil(self.end / self.width - SLACK)
-        edges, result = np.minimum(np.arange(count + 1) * self.width, self.end), np.zeros((len(profiles), self.count))
-        for row, parts in zip(result, profiles, strict=True):
-            for profile in parts:
-                edges[-1] = max(profile.edges[-2], self.end) if self.last >= 0 else edges[-1]
-                row[:count] += np.maximum(np.nan_to_num(profile.integrals(edges)), 0)
-        inside = (edges[-1] - edges[-2]) / self.width
-        if self.last < 0 and inside < 1 - SLACK:  # the tables cut a density that goes on smoothly past the end
-            mean = result[:, count - 1] / inside
-            slope = (mean - result[:, count - 2]) * 2 / (1 + inside) * (count > 1)
-            beyond = mean[:, None] + slope[:, None] * (np.array([1, 3]) - inside) / 2
-            result[:, count - 1 : count + 1] = np.maximum(beyond, 0)
-        return result
-
-
-def _padded(count: float, multiple: int) -> int:
-    return math.ceil(count / multiple) * multiple
-
-
-def demands(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> tuple[float, float, float]:
-    """The time steps, the updates of one compartment in one cohort, and the doubles that a level needs."""
-    steps = (layout.times[-1] - layout.times[0]) / scheme.step * level + 2 * level * len(layout.time_jumps)
-    work = memory = 0.0
-    for plan, ratio, end in zip(plans, scheme.ratios, scheme.ends, strict=True):
-        cohorts = end / (scheme.step * ratio) * level
-        phases = min(ratio, steps) + 1 + (0 if scheme.aligned else 2 * level * len(layout.time_jumps))
-        work += steps * cohorts * len(plan.members)
-        windows = 2 * QUANTUM * plan.partitions[:, 1].max(initial=0)
-        memory += (cohorts + windows) * phases * len(plan.kinds) + 4 * cohorts * len(plan.members)
-    return steps, work, memory
-
-
-def within_limits(layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> bool:
-    steps, work, memory = demands(layout, scheme, level, plans)
-    return steps <= limits.TIME_STEPS and work <= limits.COHORT_STEPS and memory <= limits.TABLE_VALUES
+OVERSHOOT = 3  # steps past a last output that is off the lattice, so that its stencil is nearly centred
+MOST_BLOCKS = 2048  # spans of time, in each of which a point has one length of step; each point keeps a stride for each
+SHORT = 2  # steps of level 1. An interval off the lattice that is shorter is divided into as many, to refine with them.
+SNAP = 1e-6  # of a step: a node of such an interval moves this far to the lattice, rather than leave a sliver
+TIME_ROUNDING = 4e-16  # of the latest time: what rounding leaves in a difference of times
+TO_THE_SIDE = 1e-13  # of the latest time: clears the rounding of a condition such as t < 48.1
 
 
 class Mesh:
-    """The nodes in time of one level, as cext/cohorts/stepper.pxi takes them. A jump is two nodes at one time."""
+    """cext/cohorts/cohorts.pxd documents the arrays that the steppers read, under `Trapezoid`."""
 
-    def __init__(self, layout: Layout, scheme: Scheme, level: int, plans: Sequence[CohortPlan]) -> None:
+    def __init__(self, layout: Layout, scheme: Scheme, level: int, plans: Sequence[ClockPlan]) -> None:
         self.level, self.step, self.start = level, scheme.step / level, float(layout.times[0])
-        self.walls = np.unique(self._positions(np.concatenate([layout.times[[0, -1]], layout.time_jumps])))
-        if self.walls[-1] % 1 and self.walls[-1] - self.walls[-2] >= 2 * level:
+        breaks = np.unique(self._positions_of(np.concatenate([layout.times[[0, -1]], layout.time_jumps])))
+        if breaks[-1] % 1 and breaks[-1] - breaks[-2] >= SHORT * level:
             # A last step of another length would leave an irregular error, so run on and interpolate.
-            beyond = np.floor(min(self.walls[-1] + OVERSHOOT, (layout.horizon - self.start) / self.step))
-            self.walls[-1] = max(self.walls[-1], beyond)
-        self.position = self._nodes(level, min(scheme.ratios))
-        self.halves = np.concatenate([[0], np.diff(self.position), [0]]) * self.step / 2
-        self.times = self.start + self.position * self.step
-        # At a jump, each of the two nodes looks a hair's breadth to its own side.
-        hair = 2 * SLACK * self.step + 1e-13 * np.abs(layout.times).max()
+            beyond = np.floor(min(breaks[-1] + OVERSHOOT, (layout.horizon - self.start) / self.step))
+            breaks[-1] = max(breaks[-1], beyond)
+        self.breakpoints, self.positions = breaks, _nodes(breaks, SHORT * level, min(scheme.ratios))
+        self.halves = np.concatenate([[0], np.diff(self.positions), [0]]) * self.step / 2
+        self.times = self.start + self.positions * self.step
         if len(layout.time_jumps) or plans[0].form.equations.forced:
+            # Each of the two nodes of a jump evaluates the rates slightly to its own side.
             side = (self.halves[:-1] == 0) * 1.0 - (self.halves[1:] == 0)
-            self.times += side * hair
-        self.grids = [Grid(plan, layout, scheme, index, self) for index, plan in enumerate(plans)]
-        self.wanted = self._positions(layout.times)
-        self._plan_outputs(self.wanted)
+            self.times += side * (2 * SLACK * self.step + TO_THE_SIDE * np.abs(layout.times).max())
+        self.grids = [Grid(plan, layout, scheme, index, level, self.positions) for index, plan in enumerate(plans)]
+        self.outputs = self._positions_of(layout.times)
+        self._plan_records()
         born = (layout.times[-1] - self.start) / scheme.step / min(scheme.ratios)  # cohorts, on level 1
         self._plan_blocks(level * min(scheme.ratios), math.ceil(born / MOST_BLOCKS))
 
-    def _positions(self, times: Array) -> Array:
+    def _positions_of(self, times: Array) -> Array:
         position = (times - self.start) / self.step
-        slack = SLACK + 4e-16 * np.abs(times).max() / self.step
+        slack = SLACK + TIME_ROUNDING * np.abs(times).max() / self.step
         return np.where(np.abs(position - np.round(position)) <= slack, np.round(position), position)
 
-    def _nodes(self, level: int, ratio: int) -> Array:
-        lattice = np.arange(math.floor(self.walls[-1]) + 1.0)
-        low, high = self.walls[:-1], self.walls[1:]
-        short = (high - low < 2 * level) & ((low % 1 != 0) | (high % 1 != 0))  # such as a campaign of a few days
-        inner = low[short, None] + (high - low)[short, None] * np.arange(1, 2 * level) / (2 * level)
-        inner = np.where(np.abs(inner - np.round(inner)) < 1e-6, np.round(inner), inner)
-        segment = np.minimum(np.searchsorted(self.walls, lattice, side="right"), len(low)) - 1
-        nodes = np.unique(
-            np.concatenate([lattice[~short[segment] | (lattice % ratio == 0)], inner.ravel(), self.walls])
-        )
-        steps = np.diff(nodes)
-        # After a sliver of a step, the next Z is formed anew: extending it would magnify rounding errors.
-        twice = np.union1d(self.walls[1:-1], nodes[1:-1][steps[1:] > 20 * steps[:-1]])
-        return np.sort(np.concatenate([nodes, twice]))
+    def _plan_records(self) -> None:
+        """Choose the nodes to record: those at an output time, and those in the stencil of one between nodes."""
+        node = np.searchsorted(self.positions, self.outputs, side="right") - 1  # at a jump, the node after it
+        on_node = self.positions[node] == self.outputs
+        self._between, needed = np.flatnonzero(~on_node), np.zeros(len(self.positions), bool)
+        needed[node[on_node]] = True
+        if self._between.size:
+            self._plan_stencils(self.outputs[self._between])
+            needed[self._stencil_nodes] = True
+        self.record_of = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.intc)
+        self.recorded, self._output_records = int(needed.sum()), self.record_of[node]
 
-    def _plan_outputs(self, wanted: Array) -> None:
-        position = self.position
-        node = np.searchsorted(position, wanted, side="right") - 1  # at a jump, the node after it
-        self.between = np.flatnonzero(position[node] != wanted)
-        needed = np.zeros(len(position), bool)
-        needed[node[position[node] == wanted]] = True
-        if self.between.size:
-            gaps = np.diff(position, prepend=-1, append=position[-1] + 1)
-            on_wall = np.isin(position, self.walls)
-            crowded = (gaps[:-1] < 0.2 * gaps[1:]) | ((gaps[1:] < 0.2 * gaps[:-1]) & np.roll(on_wall, -1))
-            usable = np.flatnonzero(on_wall | ~crowded)  # nodes that nearly coincide would make a poor stencil
-            self.targets = wanted[self.between]
-            segment = np.searchsorted(self.walls, self.targets) - 1
-            at = position[usable]
-            first = np.searchsorted(at, self.walls[segment], side="right") - 1
-            last = np.searchsorted(at, self.walls[segment + 1])
-            before = np.searchsorted(at, self.targets, side="right") - 1
-            places = np.column_stack([np.maximum(first, before - 6), before, np.minimum(last, before + 7)])
-            covered = np.zeros(len(usable) + 1, int)
-            np.add.at(covered, places[:, 0], 1)
-            np.add.at(covered, places[:, 2] + 1, -1)
-            covered = np.cumsum(covered[:-1]) > 0
-            self.stencil, self.places = usable[covered], (np.cumsum(covered) - 1)[places]
-            needed[self.stencil] = True
-        self.records = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.intc)
-        self.recorded, self.outputs = int(needed.sum()), self.records[node]
+    def _plan_stencils(self, targets: Array) -> None:
+        gaps = np.diff(self.positions, prepend=-1, append=self.positions[-1] + 1)
+        at_break = np.isin(self.positions, self.breakpoints)
+        crowded = (gaps[:-1] < CROWDED * gaps[1:]) | ((gaps[1:] < CROWDED * gaps[:-1]) & np.roll(at_break, -1))
+        usable = np.flatnonzero(at_break | ~crowded)
+        at, segment = self.positions[usable], np.searchsorted(self.breakpoints, targets) - 1
+        found = stencils(
+            before=np.searchsorted(at, targets, side="right") - 1,
+            first=np.searchsorted(at, self.breakpoints[segment], side="right") - 1,
+            last=np.searchsorted(at, self.breakpoints[segment + 1]),
+        )
+        opened = np.zeros(len(usable) + 1, int)
+        np.add.at(opened, found["first"], 1)
+        np.add.at(opened, found["last"] + 1, -1)
+        covered = np.cumsum(opened[:-1]) > 0
+        renumbered = np.cumsum(covered) - 1
+        self._stencil_nodes = usable[covered]
+        self._stencils = stencils(*(renumbered[found[field]] for field in ("before", "first", "last")))
 
     def _plan_blocks(self, length: int, merged: int) -> None:
         """Blocks of `merged` times `length` steps.
 
-        Nodes may be left out of a block that is `free`: its walls and records all lie at multiples of `length`.
+        A point may leave out nodes of a `free` block: one whose breakpoints and records are at multiples of `length`.
         """
-        block, offset = (self.position // (length * merged)).astype(np.intc), self.position % length
+        block, offset = (self.positions // (length * merged)).astype(np.intc), self.positions % length
         whole = np.bincount(block, offset != 0) == (length - 1) * merged
-        pinned = (offset != 0) & ((self.records >= 0) | (offset % 1 != 0) | (self.halves[1:] == 0))
+        pinned = (offset != 0) & ((self.record_of >= 0) | (offset % 1 != 0) | (self.halves[1:] == 0))
         self.free = whole & (np.bincount(block, pinned) == 0)
         self.free[-1] = False
-        self.blocks = np.where(self.free[block], block, np.intc(-1))
+        self.block_of = np.where(self.free[block], block, np.intc(-1))
 
     def at_outputs(self, recorded: Array) -> Array:
         """Values at the output times, from those at the recorded nodes on the last axis."""
-        result = recorded[..., self.outputs]
-        if self.between.size:
-            flat = np.ascontiguousarray(recorded.reshape(-1, self.recorded)[:, self.records[self.stencil]])
-            values = interpolate(self.position[self.stencil], flat, self.targets, self.places)
-            result[..., self.between] = values.reshape(*recorded.shape[:-1], -1)
+        result = recorded[..., self._output_records]
+        if self._between.size:
+            nodes = self._stencil_nodes
+            series = np.ascontiguousarray(recorded.reshape(-1, self.recorded)[:, self.record_of[nodes]])
+            values = interpolate(self.positions[nodes], series, self.outputs[self._between], self._stencils)
+            result[..., self._between] = values.reshape(*recorded.shape[:-1], -1)
         return result
+
+
+def _nodes(breakpoints: Array, parts: int, ratio: int) -> Array:
+    """The positions. A short interval, such as a campaign, is cut into `parts`, and where a new cohort begins."""
+    lattice = np.arange(math.floor(breakpoints[-1]) + 1.0)
+    low, high = breakpoints[:-1], breakpoints[1:]
+    short = (high - low < parts) & ((low % 1 != 0) | (high % 1 != 0))
+    inner = low[short, None] + (high - low)[short, None] * np.arange(1, parts) / parts
+    inner = np.where(np.abs(inner - np.round(inner)) < SNAP, np.round(inner), inner)
+    segment = np.minimum(np.searchsorted(breakpoints, lattice, side="right"), len(low)) - 1
+    nodes = np.unique(np.concatenate([lattice[~short[segment] | (lattice % ratio == 0)], inner.ravel(), breakpoints]))
+    steps = np.diff(nodes)
+    # After a sliver of a step comes a restart too: extending its Z would magnify rounding errors.
+    twice = np.union1d(breakpoints[1:-1], nodes[1:-1][steps[1:] > MOST_STEP_GROWTH * steps[:-1]])
+    return np.sort(np.concatenate([nodes, twice]))

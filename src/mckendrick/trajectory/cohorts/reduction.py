@@ -1,4 +1,4 @@
-"""The densities of a clock that a trajectory has to follow."""
+"""The fewest densities of a clock that give its integrals."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ class Move(NamedTuple):
     source: int
     target: int | None  # None if it leaves the clock
     terms: list[Term]
-    deadly: bool  # whether it leaves the model
+    is_death: bool  # whether it leaves the model
 
 
-class Followed(NamedTuple):
-    """Each followed density is the sum of its `members`. People in the others reach none that an integral reads."""
+class Reduced(NamedTuple):
+    """Each density is the sum of its `members`. Those that no integral reads, even after flows, are left out."""
 
     members: list[list[str]]
     densities: list[Node]
@@ -31,11 +31,11 @@ class Followed(NamedTuple):
     rests: dict[Node, Node]  # each integrand's part that is not a function of age alone, in terms of `densities`
 
 
-def followed(clock: Clock) -> Followed:
+def reduced(clock: Clock) -> Reduced:
     """A density that is read only as part of a closed population gives its place to that population.
 
     In ``contact(C, I, S + I + R)`` with equal death rates, the sum obeys an equation of its own. It is followed in
-    place of R, costs no gains, and does not feel the infection.
+    place of R, has no flow from another density, and does not feel the infection.
     """
     moves = [Move(*move[:3], index in clock.deaths) for index, move in enumerate(clock.moves)]
     rests = {x.rest: x.rest for x in clock.integrals}
@@ -55,7 +55,7 @@ def followed(clock: Clock) -> Followed:
                 if move.source != last or move.target not in pool
             ]
     place = {old: new for new, old in enumerate(_needed(clock, moves, rests.values()))}
-    return Followed(
+    return Reduced(
         [[clock.names[j] for j in members[i]] for i in place],
         [clock.densities[i] for i in place],
         [total(clock.births[j] for j in members[i]) for i in place],
@@ -74,7 +74,7 @@ def _closed(pool: list[int], moves: list[Move]) -> bool:
         return False
     exits = {
         frozenset(
-            Counter((rate_of(x.terms), x.deadly) for x in moves if x.source == i and x.target not in pool).items()
+            Counter((rate_of(x.terms), x.is_death) for x in moves if x.source == i and x.target not in pool).items()
         )
         for i in pool
     }

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 import mckendrick as mk
 from mckendrick.lowering.form import size_of
+from mckendrick.trajectory.cohorts.plan import cohort_plan
 from mckendrick.trajectory.plan import trajectory_plan
 
 TIMES, START = np.arange(9.0), {"S": 0.7, "I": 0.02, "R": 0.3}
@@ -47,8 +48,8 @@ def ode(deaths_of_sick=0, waning=0, arrivals=0, births=0, weights=(1, 1, 1)):
     return solve_ivp(rates, TIMES[[0, -1]], [0, *START.values()], "DOP853", TIMES, rtol=1e-12, atol=1e-14).y[2]
 
 
-def cohort_plan(model):
-    return trajectory_plan(model._equations, (size_of(model._equations, "I"),)).clocks[0]
+def clock_plan(model):
+    return cohort_plan(trajectory_plan(model._equations, (size_of(model._equations, "I"),))).clocks[0]
 
 
 @pytest.mark.parametrize(
@@ -68,11 +69,11 @@ def test_a_population_is_pooled_only_if_it_is_closed_and_either_way_gives_the_od
     initial = {"M": 0} | {name: f"{size}*exp(-a)" for name, size in START.items()}
     found = mk.sweep(model, {"beta": [4]}, ["I"], t=TIMES, initial=initial)["I"][0]
     assert np.abs(found - exact).max() < 1e-6 * exact.max()
-    assert (["S", "I", "R"] in cohort_plan(model).members) == pooled
+    assert (["S", "I", "R"] in clock_plan(model).members) == pooled
 
 
 def test_a_pool_that_no_drive_reaches_is_stepped_once_in_a_step():
-    assert [cohort_plan(sir(births=births)).passes[0].rows.settled for births in (0, 0.3)] == [1, 0]
+    assert [clock_plan(sir(births=births)).step.triangular.undriven_rows for births in (0, 0.3)] == [1, 0]
 
 
 def test_bands_in_rows_agree_with_bands_in_a_program():
@@ -92,7 +93,7 @@ def test_bands_in_rows_agree_with_bands_in_a_program():
                 *(mk.Outflow(name, "0.02*a") for name in "SIR"),
             ],
         )
-        assert bool(len(cohort_plan(model).passes[0].rows.rows)) != bool(extra)
+        assert (clock_plan(model).step.triangular is None) == bool(extra)
         return mk.sweep(model, {"q": [1]}, ["I"], t=TIMES, initial={"I": "0.01*exp(-a)"})["I"]
 
     rows, program = infected(), infected(mk.Transition("R", "S", "back"))
@@ -107,4 +108,4 @@ def test_a_parameter_that_only_scales_a_rate_is_in_no_table():
         parameters={"psi": 1, "mu": 1, "width": 1},
         flows=[mk.Inflow("I", 1), *(mk.Transition("I", "R", rate) for rate in rates)],
     )
-    assert cohort_plan(model).columns.tolist() == [2]
+    assert clock_plan(model).columns.tolist() == [2]
