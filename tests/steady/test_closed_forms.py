@@ -38,22 +38,22 @@ def check(model, target, growth, healthy, endemic):
 def test_sei(seed, target, end):
     p = SimpleNamespace(**jittered(seed, Lambda=5, m0=0.01, m1=1e-4, delta=3, mu_E=0.1, mu_I=1, w=20, share=0.5))
 
-    def density(a, load=0.0):  # load is E times the scale of transmission
+    def density(a, force=0.0):  # force is E times the scale of transmission
         exposure = p.share * p.w * (1 - exp(-a / p.w)) + (min(a, 12.3) * 2 + max(a - 12.3, 0)) * p.delta / p.mu_I
-        return p.Lambda * exp(-p.m0 * a - p.m1 * (exp(0.08 * a) - 1) / 0.08 - load * exposure)
+        return p.Lambda * exp(-p.m0 * a - p.m1 * (exp(0.08 * a) - 1) / 0.08 - force * exposure)
 
-    def routes(load=0.0):
+    def routes(force=0.0):
         walls = 0, 1, 12.3, min(end, 200)
-        latent = area(lambda a: p.share * exp(-a / p.w) * density(a, load), *walls)
-        return latent, area(lambda a: (2 if a < 12.3 else 1) * density(a, load), *walls)
+        latent = area(lambda a: p.share * exp(-a / p.w) * density(a, force), *walls)
+        return latent, area(lambda a: (2 if a < 12.3 else 1) * density(a, force), *walls)
 
-    def number(load):
-        return np.dot(routes(load), [1, p.delta / p.mu_I]) / (p.delta + p.mu_E)
+    def number(force):
+        return np.dot(routes(force), [1, p.delta / p.mu_I]) / (p.delta + p.mu_E)
 
     def endemic():
-        load = root(lambda load: b * number(load) - 1, 0, 10)
-        size = area(lambda a: density(a, load), 0, 1, 12.3, min(end, 200))
-        return {"S": size, "E": load / b, "I": p.delta * load / b / p.mu_I}
+        force = root(lambda force: b * number(force) - 1, 0, 10)
+        size = area(lambda a: density(a, force), 0, 1, 12.3, min(end, 200))
+        return {"S": size, "E": force / b, "I": p.delta * force / b / p.mu_I}
 
     b = target / number(0)
     rates = {"m": "m0 + m1*exp(0.08*a)", "beta1": "b*share*exp(-a/w)", "beta2": "b*where(a < 12.3, 2, 1)"}

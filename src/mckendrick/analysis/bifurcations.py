@@ -1,4 +1,8 @@
-"""Finds where, between two points of a branch, roots cross the imaginary axis."""
+"""Finds where, between two points of a branch, roots cross the imaginary axis.
+
+A fold is the zero of the tangent's component along the parameter. Any other change in the number of unstable roots is
+the zero of a root's real part. Brent's method finds each, as a share of the way between the two points.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..spectrum.spectrum import Spectrum
-from .arclength import Curve, Point
+from .curve import Curve, Point
 
 LOCATED = 1e-10  # as a share of a step, which is far below the 1e-6 that is promised
 

@@ -23,8 +23,9 @@ from ..spectrum.spectrum import Spectrum
 from ..steady.endemic import States
 from ..steady.newton import Gauge
 from ..steady.system import System
-from .arclength import Curve, Path, Point
+from .arclength import Follower, Path
 from .bifurcations import crossings, spectrum_of
+from .curve import Curve, Point
 from .ranges import SAMPLES, checked_range, varied
 from .stability import steady_unknowns
 
@@ -252,14 +253,14 @@ def continuation(
     gauge, inside = _gauge(system, v), min(max(value, low), high)
     if value != inside:
         approach = Curve(model, column, (min(value, inside), max(value, inside)), gauge)
-        last = approach.follow(_first_point(approach, v[0], value), 1 if value < inside else -1).points[-1].z
+        last = Follower(approach).follow(_first_point(approach, v[0], value), 1 if value < inside else -1).points[-1].z
         if last[-1] != inside:
             raise SolverError(f"start has {name} = {value:g}, and its branch does not reach the range from there")
         v = last[None, :-1]
     curve = Curve(model, column, (low, high), gauge)
-    first = _first_point(curve, v[0], inside)
-    ahead = curve.follow(first, 1)
-    behind = Path([first], "loop") if ahead.ending == "loop" else curve.follow(first, -1)
+    first, follower = _first_point(curve, v[0], inside), Follower(curve)
+    ahead = follower.follow(first, 1)
+    behind = Path([first], "loop") if ahead.ending == "loop" else follower.follow(first, -1)
     for path in (behind, ahead):
         if path.ending not in ("range", "extinct", "loop"):
             warnings.warn(f"the branch in {name} ends early: {path.ending}", McKendrickWarning, stacklevel=2)

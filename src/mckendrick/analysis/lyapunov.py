@@ -25,8 +25,14 @@ from ..results.solution import Solution
 from ..steady.disease_free import ClosedPopulationError
 
 NEGLIGIBLE = 1e-13  # an equilibrium density below this share of its total counts as zero
+TAIL = 1e-12  # the share of a density that is left out at the end of an unbounded clock
+SAME_AGE = 1e-12  # edges of pieces that are this close, relatively, are one
+CARRIED_JUMPS = 8  # the first so many jumps in a rate leave kinks that age with the initial cohorts, and are edges too
+FIRST_HALVINGS = 6  # of the clock, towards age 0, where densities change fastest
+MOST_HALVINGS, MOST_PIECES = 40, 300  # of a piece, and for each time, before the quadrature gives up
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_ROUGHNESS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, 11))[-2:].T
+# The two highest Legendre coefficients, whose size estimates the error of a piece.
+_ROUGHNESS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, len(_NODES) - 1))[-2:].T
 
 
 class _Along:
@@ -54,19 +60,19 @@ class _Along:
         end = self.equations.end(clock, sol.model._values)
         if np.isinf(end[0]):
             steady = [state._profiles[name] for state in self.states for name in names]
-            end = np.array([max(support(x, 1e-12) for x in first + steady) if first + steady else 0]) + elapsed[-1]
+            end = np.array([max(support(x, TAIL) for x in first + steady) if first + steady else 0]) + elapsed[-1]
         roots = [link.rate for link in self.equations.links] + [integrand]
         fixed = Jumps(roots, self.equations.scope[clock]).locate(self.fixed, 0, end, landmarks=True)[0]
-        carried = np.concatenate([[0], fixed[:8], *(x.jumps for x in first)])
-        fixed = np.concatenate([[0], fixed, end * 0.5 ** np.arange(6)])
+        carried = np.concatenate([[0], fixed[:CARRIED_JUMPS], *(x.jumps for x in first)])
+        fixed = np.concatenate([[0], fixed, end * 0.5 ** np.arange(FIRST_HALVINGS)])
         return np.sort(np.minimum(np.hstack([fixed + 0 * elapsed, carried + elapsed]), end[0]), axis=1)
 
     def _integral(self, integrand: Node, clock: str, series: dict[Node, Array]) -> Array:
         edges, times = self._edges(integrand, clock), self.sol.t
-        index, piece = np.nonzero(np.diff(edges) > 1e-12 * edges[:, 1:])
+        index, piece = np.nonzero(np.diff(edges) > SAME_AGE * edges[:, 1:])
         low, high, total = edges[index, piece], edges[index, piece + 1], np.zeros(len(times))
         size = 0.0
-        for _ in range(40):
+        for _ in range(MOST_HALVINGS):
             ages = (low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2).ravel()
             at = np.repeat(index, len(_NODES))
             known: dict[Node, Any] = self.fixed | {x: values[at] for x, values in series.items()}
@@ -87,7 +93,7 @@ class _Along:
                 total += np.bincount(index[~rough], parts[~rough], len(times))
             if not rough.any():
                 return total
-            if rough.sum() > 300 * len(times):
+            if rough.sum() > MOST_PIECES * len(times):
                 break
             middle = (low + high)[rough] / 2
             index, low, high = np.tile(index[rough], 2), np.append(low[rough], middle), np.append(middle, high[rough])

@@ -14,7 +14,10 @@ from ..lowering.states import State
 from ..model.model import Model
 from ..results.thresholds import Steady
 
-SAMPLES = 33
+SAMPLES = 33  # values across a range; a pair of thresholds between two of them is missed
+ON_THRESHOLD = 1e-13  # an R0 this close to 1 is 1 to rounding, and a threshold is located to this relative error
+LOCATED = 1e-15  # the same for a threshold near zero, as a share of its bracket
+JUMP = 1e-7  # a located threshold with an R0 further than this from 1 is a jump
 APPROACH = 10.0 ** -np.arange(1, 13)  # shares of the first interval, towards an end that cannot be sampled
 
 
@@ -71,7 +74,7 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
     values = np.union1d(np.linspace(low, high, SAMPLES), np.geomspace(low, high, SAMPLES) if low > 0 else [])
     values, sampled = _sample_r0(model, name, values, at)
     sampled -= 1
-    sampled[np.abs(sampled) < 1e-13] = 0
+    sampled[np.abs(sampled) < ON_THRESHOLD] = 0
     found = list(values[sampled == 0])
     for i in np.flatnonzero(sampled[:-1] * sampled[1:] < 0):
         found.append(
@@ -79,8 +82,8 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
                 lambda x: excess(np.array([x]))[0],
                 values[i],
                 values[i + 1],
-                xtol=1e-15 * (values[i + 1] - values[i]),
-                rtol=1e-13,
+                xtol=LOCATED * (values[i + 1] - values[i]),
+                rtol=ON_THRESHOLD,
             )
         )
     if not found:
@@ -88,7 +91,7 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
             f"R0 stays between {sampled.min() + 1:.6g} and {sampled.max() + 1:.6g} for {name} from {low:g} "
             f"to {high:g}, so no threshold lies in that range"
         )
-    if abs(excess(np.array([min(found)]))[0]) > 1e-7:
+    if abs(excess(np.array([min(found)]))[0]) > JUMP:
         raise SolverError(f"R0 jumps past 1 at {name} = {min(found):.9g}, without taking that value")
     if len(found) > 1:
         text = f"R0 = 1 at {name} = {', '.join(f'{x:.6g}' for x in sorted(found))}; the lowest is returned"

@@ -1,6 +1,10 @@
 """Derivatives of R0, the growth rate and the endemic state by the parameters.
 
 They are extrapolated differences of whole solves, so a parameter may also move a jump or the end of a clock.
+
+On each side, the difference quotients for halving steps fill a Richardson table, and the entry with the least estimated
+error is taken. The two sides must agree. This table is not that of the trajectory methods: a one-sided quotient has
+every power of the step in its error, and both the row and the order are chosen, because rounding spoils short steps.
 """
 
 from __future__ import annotations
@@ -18,8 +22,13 @@ from ..model.model import Model
 from ..results.thresholds import Steady
 
 NOISE = 1e-13  # of a solve, relative to its result
-TRUSTED = 1e-5
-ORDER = 5
+NOISE_GROWTH = 1.5  # in each column of the table
+NOISE_MARGIN = 30  # entries that differ by more than this many times their noise disagree
+ORDER = 5  # columns of the table
+TRUSTED = 1e-5  # the relative error above which a derivative is not returned
+LEAST_ELASTICITY = 1e-2  # that error counts against at least this, so that a derivative may be zero
+RELATIVE_STEPS = 0.04 * 0.5 ** np.arange(16)
+STEPS_FROM_ZERO = 0.5 ** np.arange(48)  # a parameter that is zero has no scale, so these span more
 
 
 def _outputs(batch: Batch, output: str, at: State | None) -> Array:
@@ -35,11 +44,11 @@ def _limit(steps: Array, values: Array, centre: float) -> tuple[float, float]:
     best, table = (np.nan, np.inf), (values - centre) / steps
     noise = NOISE * np.fmax(abs(centre), np.abs(values)) / np.abs(steps)
     for order in range(1, ORDER + 1):
-        table, noise = table[1:] + np.diff(table) / (2**order - 1), noise[1:] * 1.5
+        table, noise = table[1:] + np.diff(table) / (2**order - 1), noise[1:] * NOISE_GROWTH
         change = np.abs(np.diff(table))
         error = np.fmin(np.maximum(change[:-1], change[1:]) + noise[2:], np.inf)
         # Long steps may agree with each other beyond a kink, so an entry must also fit all finer ones.
-        strays = np.abs(table[2:, None] - table[2:]) - 30 * noise[2:]
+        strays = np.abs(table[2:, None] - table[2:]) - NOISE_MARGIN * noise[2:]
         error = np.maximum(error, np.fmax.reduce(np.triu(strays), axis=1))
         if error.min() < best[1]:
             best = table[2 + error.argmin()], error.min()
@@ -90,13 +99,13 @@ def sensitivity(
         if np.isinf(own[name]):
             raise ModelError(f"{name} is infinite, so nothing has a derivative by it")
         size = abs(own[name])
-        steps = np.outer([1, -1], 0.04 * size * 0.5 ** np.arange(16) if size else 0.5 ** np.arange(48))
+        steps = np.outer([1, -1], size * RELATIVE_STEPS if size else STEPS_FROM_ZERO)
         moved = Batch.varying(model, [column], own[name] + steps.reshape(-1, 1))
         values = _outputs(moved, output, at).reshape(steps.shape)
         with np.errstate(all="ignore"):
             sides = sorted((_limit(*side, centre) for side in zip(steps, values, strict=True)), key=lambda x: x[1])
         (slope, error), (other, other_error) = sides
-        allowed = TRUSTED * (abs(slope) + 1e-2 * abs(centre) / (size or 1))
+        allowed = TRUSTED * (abs(slope) + LEAST_ELASTICITY * abs(centre) / (size or 1))
         if not error <= allowed:
             problems.append(f"{name} ({next(iter(moved.failures.values()), 'the differences do not settle')})")
             slope = np.nan

@@ -21,11 +21,31 @@ from ..results.solution import Solution, simulate
 from ..steady.disease_free import complete
 from .stability import Stability
 
-RTOL = 1e-4
-OUTPUTS = 1024
-DECAYS = 14  # the horizon lets the slowest stable mode shrink by e to this power
+RTOL = 1e-4  # fates are qualitative, so the solutions need no more
+ERROR = 10 * RTOL  # of its peak: a change in a total that may be only numerical
+OUTPUTS = 1024  # times, which give several to each of MOST_CYCLES
+
+# The horizon.
+DECAYS = 14  # it lets the slowest stable mode shrink by e to this power, unless that takes more than
+MOST_CYCLES, MOST_TIME_SCALES = 150, 1e4  # so many periods, or so many times the inverse of the smallest root
+LIFETIMES = 3  # it covers so many of each bounded clock
+PLAIN_HORIZON = 100.0  # where neither clocks nor roots give a scale
+
+# Random starts. A pair is the range of a uniform distribution.
+LOG_SIZE = (-1, 0.5)  # the logarithm of the factor on an open population
+INFECTED_DECADES = (-4, -1)  # log10 of the weight of the infected compartments
+WEIGHTS, LEAST_SHARE = (0.2, 1), 0.1  # of each compartment; the second lets those that are empty at rest have people
+HUMPS = (2.5, 4)  # widths of a density's hump in the extent of its clock
+TAIL = 0.01  # the share of a steady density that lies beyond that extent
+HORIZON_EXTENTS = 10  # extents in the horizon, where nothing else gives one
+
+# Fates, which compare the last quarter of a run with the third.
 AT_REST = 3e-3  # the relative distance at which a solution has reached an equilibrium
-SWINGS = 4  # crossings of its mean, in the last quarter of the run, by a level that keeps coming back
+SAME_LEVEL = 0.1  # the same for the number infected, which may be lost in the error of the totals
+FADING, LOST = 0.5, 1e-3 * RTOL  # a level fades if it falls by this factor, or is below this share of its peak
+RISING, STEADILY = 1.2, 0.95  # growth is unbounded if a quarter adds this factor, and nearly as much as the one before
+SWINGS = 4  # crossings of its mean by a level that keeps coming back
+SUSTAINED = 0.8  # a swing or a level that keeps less than this share is decaying
 OUTBREAK = "the outbreak is not over, but no endemic state lies ahead"
 
 
@@ -44,15 +64,14 @@ def lasts(trial: Trial) -> bool:
 
 def horizon_for(model: Model, results: list[Stability]) -> float:
     """Long enough for every equilibrium to attract or repel, but no more than a few hundred of its own cycles."""
-    spans = [3 * end for end in model.ages.values() if np.isfinite(end)]
+    spans = [LIFETIMES * end for end in model.ages.values() if np.isfinite(end)]
     for result in results:
         roots = result.roots
         rate = abs(max(roots.real.max(initial=-np.inf), result.essential_bound))
         if 0 < rate < np.inf:
-            spans.append(
-                min(DECAYS / rate, 150 * (result.period or np.inf), 1e4 / np.abs(roots).min(initial=np.inf) or np.inf)
-            )
-    span = max(spans, default=100.0)
+            longest = MOST_TIME_SCALES / np.abs(roots).min(initial=np.inf) or np.inf
+            spans.append(min(DECAYS / rate, MOST_CYCLES * (result.period or np.inf), longest))
+    span = max(spans, default=PLAIN_HORIZON)
     return float(f"{span:.2g}")
 
 
@@ -86,19 +105,19 @@ def _random_start(
     start: dict[str, Any] = {}
     for group in populations(model._equations):
         people = sum(sizes[name] for name in group.names) or 1.0
-        people *= 1 if group.kind == "closed" else np.exp(random.uniform(-1, 0.5))
-        level = 10 ** random.uniform(-4, -1) if group.healthy else 1
+        people *= 1 if group.kind == "closed" else np.exp(random.uniform(*LOG_SIZE))
+        level = 10 ** random.uniform(*INFECTED_DECADES) if group.healthy else 1
         shares = np.array(
             [
-                random.uniform(0.2, 1)
-                * (level if x in model.infected else (sizes[x] / people + 0.1) * (x not in group.sinks))
+                random.uniform(*WEIGHTS)
+                * (level if x in model.infected else (sizes[x] / people + LEAST_SHARE) * (x not in group.sinks))
                 for x in group.names
             ]
         )
         for name, size in zip(group.names, (people * shares / shares.sum()).tolist(), strict=True):
             clock = model._equations.clock_of[name]
             if clock:  # a smooth hump, which is negligible at the end of the clock
-                width = extents[clock] / random.uniform(2.5, 4)
+                width = extents[clock] / random.uniform(*HUMPS)
                 start[name] = f"{4 * size / (np.pi**0.5 * width**3)!r}*{clock}**2*exp(-({clock}/{width!r})**2)"
                 held = _share_below(model.ages[clock] / width)
                 start[name] += f"/{held!r}"
@@ -109,14 +128,14 @@ def _random_start(
 
 def _share_below(x: float) -> float:
     """Of the density proportional to a² exp(-a²)."""
-    x = min(x, 30)
+    x = min(x, 30)  # where the share is 1 to rounding; an infinite x would give NaN
     return math.erf(x) - 2 * x * math.exp(-(x**2)) / math.sqrt(math.pi)
 
 
 def _fades(level: Array) -> bool:
     """Whether `level` ends negligible beside its peak, and is still falling or lost in the error."""
     third, last = np.array_split(level[len(level) // 2 :], 2)
-    return bool(last.max() <= min(10 * RTOL * level.max(), 0.5 * third.max() + 1e-3 * RTOL * level.max()))
+    return bool(last.max() <= min(ERROR * level.max(), FADING * third.max() + LOST * level.max()))
 
 
 def _must_end(model: Model) -> bool:
@@ -155,15 +174,15 @@ def _judge(sol: Solution, states: list[Equilibrium]) -> Trial:
         )
 
     peaks = [x.max() for x in np.array_split(people, 4)]
-    if peaks[3] > 1.2 * peaks[2] and peaks[3] - peaks[2] > 0.95 * (peaks[2] - peaks[1]) > 0:
+    if peaks[3] > RISING * peaks[2] and peaks[3] - peaks[2] > STEADILY * (peaks[2] - peaks[1]) > 0:
         return trial("unbounded")
     for number, state in enumerate(states):
         lives = state.infected if model.infected else sum(state[name] for name in names)
         close = all(
-            np.abs(sizes[x][-len(last) // 2 :] - state[x]).max() <= AT_REST * state[x] + 10 * RTOL * sizes[x].max()
+            np.abs(sizes[x][-len(last) // 2 :] - state[x]).max() <= AT_REST * state[x] + ERROR * sizes[x].max()
             for x in names
         )
-        if lives and close and np.abs(last[len(last) // 2 :] / lives - 1).max() < 0.1:
+        if lives and close and np.abs(last[len(last) // 2 :] / lives - 1).max() < SAME_LEVEL:
             return trial("settles", f"number {number + 1} above" if len(states) > 2 else "")
     if _fades(level):
         return trial("dies out")
@@ -174,11 +193,11 @@ def _judge(sol: Solution, states: list[Equilibrium]) -> Trial:
     swings = np.count_nonzero(np.diff(last > last.mean()))
     if np.ptp(last) <= AT_REST * last.mean():
         return trial("settles", "" if states else "not one found above")
-    if swings >= SWINGS and np.ptp(last) > 0.8 * np.ptp(third):
+    if swings >= SWINGS and np.ptp(last) > SUSTAINED * np.ptp(third):
         return trial("oscillates")
     if swings < SWINGS and model.infected and states and not any(state.infected for state in states):
         return trial("undecided", OUTBREAK)
-    return trial("undecided", "falling" if last.max() < 0.8 * third.max() and swings < SWINGS else "")
+    return trial("undecided", "falling" if last.max() < SUSTAINED * third.max() and swings < SWINGS else "")
 
 
 def _cause(error: SolverError) -> str:
@@ -194,8 +213,8 @@ def run_trials(
     sizes, profiles = _reference(model, at, states)
     extents = {}
     for clock, end in model.ages.items():
-        reaches = [support(x, 0.01) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
-        extents[clock] = min(end, max(reaches, default=0) or (end if end < np.inf else horizon / 10))
+        oldest = [support(x, TAIL) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
+        extents[clock] = min(end, max(oldest, default=0) or (end if end < np.inf else horizon / HORIZON_EXTENTS))
     trials = []
     for _ in range(count):
         start = _random_start(model, sizes, extents, random)

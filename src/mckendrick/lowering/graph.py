@@ -1,4 +1,8 @@
-"""The graph of flows between compartments."""
+"""The graph of flows between compartments.
+
+`scipy.sparse.csgraph` has these algorithms, but every model passes through here, and importing it takes far longer than
+a first solve. The order of the blocks also fixes that of the unknowns, which pickled equilibria rely on.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,19 @@ Pairs = Iterable[tuple[str | None, str | None]]
 
 
 def closure(linked: Array) -> Array:
-    """Which entries can be reached from which, in any number of steps (also none), for a square Boolean matrix."""
-    reach = linked | np.eye(len(linked), dtype=bool)
+    """The reflexive and transitive closure of a square Boolean matrix, by repeated squaring."""
+    leads = linked | np.eye(len(linked), dtype=bool)
     for _ in range(len(linked).bit_length()):
-        reach = reach.astype(float) @ reach > 0
-    return reach
+        leads = leads.astype(float) @ leads > 0
+    return leads
 
 
 def ordered_blocks(names: Sequence[str], pairs: Pairs) -> list[list[str]]:
-    """The sets of compartments that reach each other along `pairs`, with every source before its targets."""
+    """The strongly connected components of the graph with the edges `pairs`, with every source before its targets."""
     linked = np.zeros((len(names), len(names)), bool)
     for source, target in pairs:
         if source in names and target in names:
             linked[names.index(source), names.index(target)] = True
-    reach = closure(linked)
-    blocks = {tuple(np.flatnonzero(row).tolist()): None for row in reach & reach.T}
-    return [[names[i] for i in block] for block in sorted(blocks, key=lambda block: reach[:, block[0]].sum())]
+    leads = closure(linked)
+    blocks = {tuple(np.flatnonzero(row).tolist()): None for row in leads & leads.T}
+    return [[names[i] for i in block] for block in sorted(blocks, key=lambda block: leads[:, block[0]].sum())]

@@ -57,14 +57,16 @@ def populations(equations: Equations) -> list[Population]:
     pairs = [(link.source, link.target) for link in links]
     rates = [link.rate for link in links]
     resting = {source for source, _ in pairs} | compartments_in(rates)
-    quiet = substitute(rates, {equations.scope[name]: ZERO for name in equations.infected})
-    parents = [(x, b) for (a, b), rate in zip(pairs, quiet, strict=True) if a is None for x in compartments_in([rate])]
+    uninfected = substitute(rates, {equations.scope[name]: ZERO for name in equations.infected})
+    parents = [
+        (x, b) for (a, b), rate in zip(pairs, uninfected, strict=True) if a is None for x in compartments_in([rate])
+    ]
     result = []
     for names in ordered_blocks(list(equations.clock_of), [*pairs, *(pair[::-1] for pair in pairs), *parents]):
         healthy = [name for name in names if name not in equations.infected]
         inflows = [i for i, (source, target) in enumerate(pairs) if source is None and target in names]
-        entering = [quiet[i] for i in inflows]
-        per_head = [quiet[i] for i, link in enumerate(links) if link.source in healthy and not link.infects]
+        entering = [uninfected[i] for i in inflows]
+        per_head = [uninfected[i] for i, link in enumerate(links) if link.source in healthy and not link.infects]
         kind = _kind(names, entering, per_head) if healthy else "fed"
         sinks = [x for x in healthy if kind != "closed" and not equations.clock_of[x] and x not in resting]
         result.append(Population(names, healthy, kind, total(rates[i] for i in inflows), sinks, entering + per_head))
@@ -82,9 +84,11 @@ def unlisted_source(equations: Equations) -> tuple[Link, list[str]] | None:
     """An infection that goes on when the infected compartments are empty, but not when all are, and those it uses."""
     links = [link for link in equations.links if link.infects]
     typical = dict.fromkeys(equations.numbers.values(), TYPICAL)
-    quiet = substitute([link.rate for link in links], typical | {equations.scope[x]: ZERO for x in equations.infected})
-    empty = substitute(quiet, {equations.scope[name]: ZERO for name in equations.clock_of})
-    for link, rate, without_anyone in zip(links, quiet, empty, strict=True):
+    uninfected = substitute(
+        [link.rate for link in links], typical | {equations.scope[x]: ZERO for x in equations.infected}
+    )
+    empty = substitute(uninfected, {equations.scope[name]: ZERO for name in equations.clock_of})
+    for link, rate, without_anyone in zip(links, uninfected, empty, strict=True):
         if rate is not ZERO and without_anyone is ZERO:
             return link, sorted(compartments_in([rate]))
     return None

@@ -32,6 +32,7 @@ RANK = 1e-11  # relative to the largest, smaller singular values count as zero
 LEAST_TERM = 1e-300  # keeps 0/0 out of a relative residual
 ROUNDING = 1.1e-16  # the relative error of a term of an equation
 PANEL_ROUNDING = 4e-16  # what each panel of a walk adds to it
+_STEP, _TANGENT = int(Side.STEP), int(Side.TANGENT)  # NumPy indexes faster with plain integers
 
 
 class Gauge(NamedTuple):
@@ -98,7 +99,7 @@ def _solutions(
     if gauge is not None:
         return least_squares(matrix, sides, scale, _turnover(system, v, evaluation, part))
     solution = solve_scaled(matrix, sides, scale)
-    if np.count_nonzero(infinite := np.isinf(solution[:, :1, Side.STEP])):
+    if np.count_nonzero(infinite := np.isinf(solution[:, :1, _STEP])):
         singular = infinite[:, 0]
         turnover = _turnover(system, v, evaluation, part)[singular]
         solution[singular] = least_squares(matrix[singular], sides[singular], scale[singular], turnover)
@@ -110,7 +111,7 @@ def bordered_step(
 ) -> Correction:
     """One step of the corrector that all continuations share: Newton's method with one more unknown and equation."""
     solutions = _solutions(system, rows, v, evaluation, part, gauge, border)
-    return Correction(solutions[:, :, Side.STEP], solutions[:, :, Side.TANGENT])
+    return Correction(solutions[:, :, _STEP], solutions[:, :, _TANGENT])
 
 
 def _imbalance(matrix: Array, v: Array, evaluation: Evaluation, part: Part, terms: Array) -> Array:
@@ -150,7 +151,7 @@ def _assess(
     left = _imbalance(matrix, v, chosen, part, turnover)
     if gauge is not None:
         left = np.maximum(
-            left, (np.abs(sides[:, len(part.unknowns) :, Side.STEP]) / (gauge.targets[rows] + LEAST_TERM)).max(axis=1)
+            left, (np.abs(sides[:, len(part.unknowns) :, _STEP]) / (gauge.targets[rows] + LEAST_TERM)).max(axis=1)
         )
     terms = np.maximum(turnover, np.abs(chosen.by_factor[:, part.unknowns]))
     magnified = _magnification(matrix, np.abs(v[:, part.unknowns]), terms, gauge is not None)
@@ -165,14 +166,14 @@ def newton(
     v, before, widths = start.copy(), start.copy(), system.blank_widths(len(rows))
     converged, last = np.ones(len(rows), bool), np.full(len(rows), np.inf)
     for tolerance in (FINE, EXACT) if system.walks else (EXACT,):
-        active, uncertainty = np.flatnonzero(converged), np.zeros(len(rows))
+        active, uncertainty = converged.nonzero()[0], np.zeros(len(rows))
         converged[:] = False
         for attempt in range(attempts):
             if not active.size:
                 break
             some, now, cached = rows[active], v.take(active, 0), widths.take(active, 0)
             evaluation = system.evaluate(some, now, tolerance, part, factor, lean=True, widths=cached)
-            step = _solutions(system, some, now, evaluation, part, gauge)[:, :, Side.STEP]
+            step = _solutions(system, some, now, evaluation, part, gauge)[:, :, _STEP]
             previous, before[active], widths[active] = before.take(active, 0), now, cached
             change = advance(now, part.unknowns, step, evaluation.residual, system.plan.totals)
             done = change < (NEARLY_CONVERGED if tolerance == FINE else CONVERGED)
@@ -185,7 +186,7 @@ def newton(
                 stalled &= imbalance(system, before[active], evaluation, part) < NOISE
                 done |= stalled
             if tolerance == EXACT and done.any():
-                index = np.flatnonzero(done)
+                index = done.nonzero()[0]
                 points = active[index]
                 left, magnified, rounding = _assess(
                     system, rows[points], before[points], evaluation, index, part, gauge

@@ -61,6 +61,11 @@ class Outputs:
         return self.array[..., self.columns.switching]
 
     @property
+    def differentiated(self) -> Array:
+        """The outputs that have a row in the Jacobian."""
+        return self.array[..., : self.columns.differentiated]
+
+    @property
     def sizes(self) -> Array:
         return self.array[..., self.columns.sizes]
 
