@@ -13,7 +13,7 @@ def table(ages, last, value):
 
 
 def test_a_coded_total_is_no_age(samples):
-    people = mk.read_population(samples / "total_coded_999.csv", sex="0", column="POPESTIMATE2030")
+    people = mk.read_population(samples / "layouts" / "total_coded_999.csv", sex="0", column="POPESTIMATE2030")
     assert (people.values.sum(), people.edges[-1]) == (131531, 100)
 
 

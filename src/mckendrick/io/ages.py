@@ -51,6 +51,8 @@ class Ages:
         self.sheet = sheet
         self.order = sorted(range(len(labels)), key=lambda i: labels[i].band.lower)
         self.labels = [labels[i] for i in self.order]
+        if len(labels) > 1 and (last := self.labels[-1]).text.endswith("-"):  # 85- is open, but a first 12- is not
+            self.labels[-1] = last._replace(band=Band(last.band.lower, (math.inf,)))
         self.edges: Array = np.array([label.band.lower for label in self.labels])
         if (code := first_code([label.band for label in self.labels], in_years)) is not None:
             before, label = self.labels[code - 1 : code + 1]

@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, increasing, is_number
-from ..errors import DataError, ModelError, suggestion
+from ..errors import DataError, ModelError
 from ..model.contacts import persons_in
 from ..model.head_counts import HeadCounts
 from ..model.slips import warn
 from ..model.tables import Bands
 from .ages import Ages
-from .cells import cell, is_datum, quoted, words
+from .cells import cell, is_datum, is_missing, listing, quoted, readings
 from .codes import OLDEST, first_code
-from .series import Series, listing, read_series
+from .selection import Where
+from .series import AGE, VALUE, Request, Series, pick, read_series
 from .sheet import Sheet
 from .sources import Source, read_sheet
+from .vocabulary import POPULATION_COLUMNS
 
-_POPULATION_NAMES = ("population", "pop", "persons", "people", "count", "value", "n", "", "sexes")
 _ROUNDED = 1e-3  # relative; how far a printed total may be from the sum of its rounded parts
 _MANY_BANDS = 10  # one that holds as many people as so many others together is hardly a band
 
@@ -37,6 +38,8 @@ def read_bands(
     year: int | str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Where | None = None,
+    age: str | int | None = None,
 ) -> Bands:
     """Any quantity by age, such as a fertility or a vaccination rate. Nothing is rescaled.
 
@@ -51,13 +54,33 @@ def read_bands(
     outside : float, optional
         The value at ages that the table does not cover. Without it the ages must start at 0, and the last value
         holds at all later ages.
-    sex, year, sheet, decimal : optional
-        As in `read_life_table`.
+    sex : {"female", "male", "both"}, optional
+        Needed if the table has several and none is both sexes together.
+    year : int or str, optional
+        A year, or a period such as ``"2015-2020"``. Needed if the table has several.
+    where : dict, optional
+        Keeps the rows with these values in these columns, as in ``{"name": "Kenya"}``.
+    age : str or int, optional
+        The name of the column of ages, or its number from 1. Needed if it cannot be recognised.
+    sheet : str, optional
+        Needed if a workbook has several sheets with data.
+    decimal : {".", ","}, optional
+        Needed if the numbers leave the decimal mark in doubt, as ``1,234`` does.
+
+    Returns
+    -------
+    Bands
+        One value for each band. Ages and values keep the units of the table.
 
     Raises
     ------
     DataError
-        If the table is damaged or ambiguous.
+        If the table is damaged or ambiguous. The message gives the cause, and the argument that settles it.
+
+    Warns
+    -----
+    McKendrickWarning
+        If a value for an unknown age is left out.
 
     Examples
     --------
@@ -67,15 +90,16 @@ def read_bands(
     """
     if outside is not None and not is_number(outside):
         raise DataError(f"outside must be a number, not {outside!r}")
-    table = read_sheet(path, sheet, decimal)
+    table, request = read_sheet(path, sheet, decimal), Request(column, sex, year, where, age)
     with blaming(table):
         if _is_one_column(table):
-            return _bare(table, edges, column=column, outside=outside, sex=sex, year=year)
-        series = _pick(table, read_series(table, sex, year), column)
+            return _bare(table, edges, outside=outside, **request._asdict())
+        series = pick(table, read_series(table, request))
+        _unknown(series)
         ages = _without_total(series, in_years=False)
         check_edges(table, ages.edges, edges)
         lower = ages.edges.tolist()
-        values = [table.number(label.row, series.column, series.title or "the value") for label in ages.labels]
+        values = [table.number(label.row, VALUE, series.title or "the value") for label in ages.labels]
         if outside is None:
             ages.check_start(" Pass outside= with the value at the other ages.")
             return Bands(lower, values)
@@ -96,6 +120,8 @@ def read_population(
     sheet: str | None = None,
     decimal: str | None = None,
     max_age: float | None = None,
+    where: Where | None = None,
+    age: str | int | None = None,
 ) -> HeadCounts:
     """The number of people in each age band.
 
@@ -107,8 +133,18 @@ def read_population(
         The lower ends of the bands into which to sum the table. Needed if it has no ages.
     column : str, optional
         Needed if several columns could hold the population.
-    sex, year, sheet, decimal : optional
-        As in `read_life_table`.
+    sex : {"female", "male", "both"}, optional
+        Needed if the table has several and none is both sexes together. Without such a total, "both" adds the two.
+    year : int or str, optional
+        A year, or a period such as ``"2015-2020"``. Needed if the table has several.
+    where : dict, optional
+        Keeps the rows with these values in these columns, as in ``{"name": "Kenya"}``.
+    age : str or int, optional
+        The name of the column of ages, or its number from 1. Needed if it cannot be recognised.
+    sheet : str, optional
+        Needed if a workbook has several sheets with data.
+    decimal : {".", ","}, optional
+        Needed if the numbers leave the decimal mark in doubt, as ``1,234`` does.
     max_age : float, optional
         Where the last band ends, for a model with an unbounded clock. By default its label says, or it is open.
 
@@ -116,35 +152,84 @@ def read_population(
     -------
     HeadCounts
         `Bands` of the persons in each band, not a density: ``values.sum()`` is the whole population. As `initial`
-        or `at`, each count is spread over its band.
+        or `at`, each count is spread over its band. Ages are in years, and counts keep the unit of the table, which
+        may be thousands.
 
     Raises
     ------
     DataError
-        If the table is damaged or ambiguous, or one of `edges` lies inside a band.
+        If the table is damaged or ambiguous, a subtotal is not the sum of its bands, or one of `edges` lies inside a
+        band. The message gives the cause, and the argument that settles it.
+
+    Warns
+    -----
+    McKendrickWarning
+        If people of unknown age are left out, the bands do not add up to the table's total, or an age is above 130.
 
     Examples
     --------
     >>> mk.read_population([["0-4", 300], ["5-17", 900], ["18+", 4000]], edges=[0, 18]).values
     array([1200., 4000.])
     """
-    table = read_sheet(path, sheet, decimal)
+    table, request = read_sheet(path, sheet, decimal), Request(column, sex, year, where, age)
     with blaming(table):
         if _is_one_column(table):
-            people = _bare(table, edges, column=column, sex=sex, year=year)
+            people = _bare(table, edges, **request._asdict())
             if np.array_equal(people.values, people.edges):
                 raise table.error("the only column holds the ages. The numbers of people are missing.")
         else:
-            series = _pick(table, read_series(table, sex, year), column, _POPULATION_NAMES)
-            ages = _without_total(series, in_years=True)
-            ages.check_start()
-            ages.question_oldest("For a table in another unit, use read_bands and HeadCounts(edges, values).")
-            people = Bands(ages.edges, [table.amount(x.row, series.column, "the population") for x in ages.labels])
-            _question_last(table, ages, people.values)
+            found = read_series(table, request, counts=True)
+            sexes = ["female", "male"] if {"female", "male"} <= {x.sex for x in found} else []
+            parts = [[x for x in found if x.sex == sex] for sex in sexes] or [found]
+            (ages, counts), *others = (_counts(pick(table, part, POPULATION_COLUMNS)) for part in parts)
+            for other, more in others:
+                if not np.array_equal(other.edges, ages.edges):
+                    raise table.error("the sexes have different age bands, so they cannot be added. Read each alone.")
+                counts = counts + more
+            people = Bands(ages.edges, counts)
             if max_age is None and ages.labels[-1].band.ends and people.edges[-1] < ages.end <= OLDEST:
                 max_age = ages.end  # a later end, as in 85-999, only says that the band is open
         lower = people.edges if edges is None else increasing(edges, "edges")
         return HeadCounts(lower, persons_in(people, lower), max_age)
+
+
+def _counts(series: Series) -> tuple[Ages, Array]:
+    """The people in each band, checked against every sum that the table prints."""
+    table, ages = series.sheet, _without_total(series, in_years=True)
+    ages.check_start()
+    ages.question_oldest("For a table in another unit, use read_bands and HeadCounts(edges, values).")
+    counts = np.array([table.amount(label.row, VALUE, "the population") for label in ages.labels])
+    _question_last(table, ages, counts)
+    edges = [*ages.edges.tolist(), ages.end]
+    for label in series.subtotals:
+        end = math.inf if label.band.is_open else next((x for x in label.band.ends[::-1] if x in edges), None)
+        if label.band.lower in edges and end is not None:
+            parts = counts[(ages.edges >= label.band.lower) & (ages.edges < end)]
+            if not _adds_up(parts, printed := table.amount(label.row, VALUE, "the population")):
+                cause = f"the ages {quoted(label.text)} overlap other bands, whose sum is {parts.sum():.9g}"
+                raise table.error(f"{cause} and not {printed:.9g}", label.row)
+    parts = np.append(counts, _unknown(series))
+    for row in series.totals:
+        if readings(row.at(VALUE)) and not _adds_up(parts, printed := table.number(row, VALUE, "the total")):
+            cause = f"the total is {printed:.9g}, but the bands add up to {parts.sum():.9g}. Is a row missing?"
+            warn(str(table.error(cause, row)))
+    return ages, counts
+
+
+def _adds_up(parts: Array, printed: float) -> bool:
+    """Whether a printed sum is that of its parts, each of which may have been rounded to a whole number."""
+    rounding = len(parts) / 2 if np.array_equal(parts, parts.round()) else 0
+    return math.isclose(sum(parts.tolist()), printed, rel_tol=_ROUNDED, abs_tol=rounding)
+
+
+def _unknown(series: Series) -> float:
+    """What the table gives for an unknown age. No band can hold it, so a warning says that it is left out."""
+    total = 0.0
+    for row in series.of_unknown_age:
+        if not is_missing(row.at(VALUE)) and (value := series.sheet.number(row, VALUE, "the value")):
+            warn(str(series.sheet.error(f"{value:.9g} of unknown age ({quoted(row.at(AGE))}) are left out", row)))
+            total += value
+    return total
 
 
 def _is_sum(values: Sequence[float] | Array) -> bool:
@@ -154,10 +239,10 @@ def _is_sum(values: Sequence[float] | Array) -> bool:
 
 def _without_total(series: Series, in_years: bool) -> Ages:
     """The ages of a series. A last one that looks like a code is left out if the sum confirms that it is the total."""
-    labels = series.labels()
+    labels = series.labels
     ordered = sorted(labels, key=lambda label: label.band.lower)
     if first_code([label.band for label in ordered], in_years) is not None and _is_sum(
-        [series.sheet.number(label.row, series.column, series.title or "the value") for label in ordered]
+        [series.sheet.number(label.row, VALUE, series.title or "the value") for label in ordered]
     ):
         labels = ordered[:-1]
     return Ages(series.sheet, labels, in_years)
@@ -198,21 +283,3 @@ def _bare(table: Sheet, edges: ArrayLike | None, **unusable: object) -> Bands:
             raise table.error(f"there is just one column of numbers, so leave out {name}=")
     start = next((i for i, row in enumerate(table.rows) if is_datum(row.cells[0])), 0)
     return Bands(edges, [table.number(row, 0, "the value") for row in table.rows[start:]])
-
-
-def _pick(table: Sheet, series: Sequence[Series], column: str | None, preferred: Sequence[str] = ()) -> Series:
-    titles = [x.title for x in series]
-    if column is None:
-        found = [x for x in series if x.is_numeric] or list(series)
-        found = [x for x in series if x.name in preferred and (x.name or x in found)] or found
-    else:
-        wanted = cell(column)
-        found = [x for x in series if x.title == wanted]
-        found = found or [x for x in series if words(wanted) in (words(x.title), words(x.name))]
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise table.error(f"several columns hold numbers. Pass column= with one of: {listing(x.title for x in found)}")
-    if column is None:
-        raise table.error("there is no column of values beside the ages")
-    raise table.error(f"there is no column {column!r}.{suggestion(column, titles)} There are: {listing(titles)}")

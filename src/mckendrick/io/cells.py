@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..arrays import is_number
+from .vocabulary import AND_OVER, AND_UNDER, LINKS, MISSING, TO, TOTALS, UNDER, YEARS
 
+_MOST_LISTED = 12
 _LONGEST = 400  # characters in a number or a label; the largest double has 309 digits
 # Not NFKC, which would turn a number and its footnote mark, 5¹, into 51.
 _PLAIN: dict[int, int | None] = {
@@ -25,31 +28,32 @@ _NUMERALS = {
     for mark, other in (".,", ",.")
 }
 _AGE = r"(\d+(?:\.\d+)?)"
-_OPEN = r"(?:\+|plus|(?:and|or|&) ?(?:over|older|above|more|up))"
 _BANDS = [  # each form, and whether its upper end counts completed years, so that 0-4 ends at 5
     (re.compile(form, re.ASCII), completed)
     for form, completed in [
-        (rf"{_AGE} ?(?:-|to|_|\.\.) ?{_AGE}", True),
+        (rf"{_AGE} ?(?:{TO}|_|\.\.) ?{_AGE}", True),
+        (rf"()(?:<=|≤|y_le) ?{_AGE}", True),
+        (rf"(){_AGE} ?{AND_UNDER}", True),
         (rf"\[{_AGE} ?[,;-] ?{_AGE}\]", True),
         (rf"[\[(]{_AGE} ?[,;-] ?{_AGE}[)\[\]]", False),
-        (rf"{_AGE} ?(?:-|to) ?(?:<|under) ?{_AGE}", False),
-        (rf"()(?:<|under|less than) ?{_AGE}", False),
-        (rf"{_AGE} ?{_OPEN}()", False),
-        (rf"(?:>=|≥) ?{_AGE}()", False),
+        (rf"{_AGE} ?{TO} ?{UNDER} ?{_AGE}", False),
+        (rf"()(?:{UNDER}|y_lt) ?{_AGE}", False),
+        (rf"{_AGE} ?{AND_OVER}()", False),
+        (rf"(?:>=|≥|y_ge) ?{_AGE}()", False),
         (rf"[\[(]{_AGE} ?[,;] ?(?:\+?inf|∞|\+|) ?[)\[\]]()", False),
     ]
 ]
-_YEARS = re.compile(r"^aged?s? ?|(?<![a-z])(?:years?|yrs?|y)\b(?: old| of age)?")
+_YEARS = re.compile(rf"{YEARS}|^y(?=\d)")  # Eurostat writes Y5, Y5-9, Y_LT1 and Y_GE85
+_MARK = re.compile(r"(?:[*†‡¹²³⁰⁴-⁹⁽⁾]+|[(\[](?:(?:note )?\d\d?|[a-h])[)\]]| \d\))$", re.IGNORECASE)
+_NOTE_NUMBERS = re.compile(r"(?<=[^\W\d]{3})(?: \d\d?)+$")  # as in "Age group 3 5"
+_FLAG = re.compile(r"(?<=\d) ?(?:[*†‡]+|\([a-z]{1,3}\)|\[[a-z]{1,3}\])$", re.IGNORECASE)
+_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_PERIOD = re.compile(rf"({_YEAR})(?: ?(?:[-/]|to) ?({_YEAR}|\d\d))?(?:[.,]0+|年)?")
+_YEAR_IN_TEXT = re.compile(rf"(?<![a-zA-Z\d]){_YEAR}(?:[-/](?:{_YEAR}|\d\d(?![-/])))?(?![a-zA-Z\d])")
 _MONTH = r"(?:jan|f[eé]b|f[eé]v|m[aä]r|mrz|a[pvb]r|ma[yi]|jun|jui|jul|aug|ao[uû]|ago|sep|o[ck]t|nov|d[eéi][cz]|ene)"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ t].*)?|\d\d?/\d+|(?:\d+[-/. ]+)?{_MONTH}[a-z]*\.?(?:[-/., ]+\d+)*"
 )
-_SEXES = {
-    "female": "female females f women woman",
-    "male": "male males m men man",
-    "both": "both bothsexes btsx total all persons",
-}
-_SEX_OF = {word: sex for sex, spellings in _SEXES.items() for word in spellings.split()}
 
 
 class Stored(str):
@@ -80,9 +84,39 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def listing(names: Iterable[str]) -> str:
+    """Names for an error message; of many, the first and last few."""
+    shown = [quoted(name)[1:-1] or "(no name)" for name in names]
+    half = _MOST_LISTED // 2
+    return ", ".join(shown if len(shown) <= _MOST_LISTED else [*shown[:half], "...", *shown[-half:]])
+
+
+def _folded(text: str) -> str:
+    """In lower case and without accents."""
+    if text.isascii():
+        return text.lower()
+    return "".join(x for x in unicodedata.normalize("NFD", text.casefold()) if not unicodedata.combining(x))
+
+
 def words(text: str) -> list[str]:
-    """The words and numbers in a name, in lower case."""
-    return re.findall(r"[^\W_]+", text.casefold())
+    """The words and numbers in a name, in lower case and without accents."""
+    return re.findall(r"[^\W_]+", _folded(text).replace("%", " percent "))
+
+
+def unmarked(text: str) -> str:
+    """A name or a label without the marks of footnotes at its end."""
+    return _NOTE_NUMBERS.sub("", _MARK.sub("", text).rstrip()) if len(text) <= _LONGEST else text
+
+
+def unflagged(text: str) -> str:
+    """A value without a flag such as ``*`` or ``(p)``. A raised digit stays, because it could be a power."""
+    return text if isinstance(text, Stored) else _FLAG.sub("", text)
+
+
+def key(text: str) -> str:
+    """A name as the vocabulary lists it: without footnote marks, remarks in brackets, small words and spaces."""
+    found = words(re.sub(r"(?<=.)\([^()]*\)", "", unmarked(text)))
+    return "".join([x for x in found if x not in LINKS or x == "sexes"] or found)
 
 
 def readings(text: str) -> dict[str, float]:
@@ -96,9 +130,15 @@ def readings(text: str) -> dict[str, float]:
 
 def band(text: str) -> Band | None:
     """The band that a label such as ``0-4``, ``[0,5)``, ``<1 year``, ``age 7`` or ``75+`` names."""
-    label = " ".join(_YEARS.sub("", text.casefold()).split()) if len(text) <= _LONGEST else ""
-    if re.fullmatch(_AGE, label, re.ASCII):
-        return Band(float(label))
+    if len(text) > _LONGEST or not any(map(str.isdigit, text)):
+        return None
+    return _band(text) or _band(_MARK.sub("", text)) or _band(unmarked(text))
+
+
+def _band(text: str) -> Band | None:
+    label = " ".join(_YEARS.sub("", _folded(text)).split())
+    if re.fullmatch(rf"{_AGE}-?", label, re.ASCII):  # whether 12- is the first or the last band, its place will show
+        return Band(float(label.rstrip("-")))
     for form, completed in _BANDS:
         if match := form.fullmatch(label):
             lower, upper = float(match[1] or 0), float(match[2] or math.inf)
@@ -115,12 +155,30 @@ def is_date(text: str) -> bool:
     return len(text) <= _LONGEST and bool(_DATE.fullmatch(text.casefold())) and any(map(str.isdigit, text))
 
 
-def sex_named(text: str) -> str | None:
-    """One of female, male and both, if that is all the cell says."""
-    return _SEX_OF.get("".join(words(text)))
+def is_missing(text: str) -> bool:
+    """Whether the cell is empty, or holds a sign that there is no value."""
+    return text.casefold() in MISSING
+
+
+def is_total(text: str) -> bool:
+    return key(text) in TOTALS
 
 
 def year_named(text: str) -> str | None:
-    """The year, or period such as 2015-2019, if that is all the cell says."""
-    match = re.fullmatch(r"((?:1[6-9]|2[01])\d\d(?:-\d{2,4})?)(?:[.,]0+)?", text)
-    return match[1] if match else None
+    """The year, or period such as 2015-2019 or 2015/19, if that is all the cell says."""
+    if not (match := _PERIOD.fullmatch(_MARK.sub("", text).rstrip())):
+        return None
+    first, last = match.groups()
+    if last and last < first[2:] and len(last) == 2:
+        return f"{first}-{last}"  # a month, or the next century
+    return f"{first}-{first[: 4 - len(last)]}{last}" if last else first
+
+
+def years_in(text: str) -> set[str]:
+    """The years and periods that a longer text or a date mentions."""
+    return {year for found in _YEAR_IN_TEXT.findall(text) if (year := year_named(found))}
+
+
+def is_label(text: str) -> bool:
+    """Whether the cell can only be an age: 5-9 or "5 years", but not 5 or 2015-2019."""
+    return not readings(text) and not year_named(text) and band(text) is not None

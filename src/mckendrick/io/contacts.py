@@ -17,8 +17,8 @@ from ..model.contacts import ContactMatrix
 from ..model.tables import Bands
 from .ages import Ages, Label, check_count, read_label
 from .bands import blaming, check_edges, read_population
-from .cells import Band, band, is_date, is_datum, quoted, readings, words
-from .series import listing
+from .cells import Band, band, is_date, is_datum, listing, quoted, readings, words
+from .selection import Where, conditions, matching, rows_where
 from .sheet import Row, Sheet
 from .sources import Source, read_sheet
 from .text import FilePath
@@ -45,6 +45,7 @@ def read_contact_matrix(
     population: Bands | FilePath | ArrayLike | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Where | None = None,
 ) -> ContactMatrix:
     """A contact matrix as it stands in the table: rows are the participant, columns their contacts.
 
@@ -57,13 +58,23 @@ def read_contact_matrix(
         The lower ends of the bands. Needed if the table has no ages; otherwise they must agree with it.
     population : Bands, path, data frame or array, optional
         Used only to check that rows and columns are not swapped. It does not change the values.
-    sheet, decimal : optional
-        As in `read_life_table`.
+    sheet : str, optional
+        Needed if a workbook has several sheets with data.
+    decimal : {".", ","}, optional
+        Needed if the numbers leave the decimal mark in doubt, as ``1,234`` does.
+    where : dict, optional
+        Keeps the rows with these values in these columns, as in ``{"country": "KEN", "setting": "home"}``.
+
+    Returns
+    -------
+    ContactMatrix
+        Its values have shape (bands, bands) and the unit of the table, usually contacts per person and day. Its edges
+        are ages in years.
 
     Raises
     ------
     DataError
-        If the table is damaged or ambiguous.
+        If the table is damaged, ambiguous or not square. The message gives the file, the line and the cause.
 
     Warns
     -----
@@ -78,6 +89,8 @@ def read_contact_matrix(
     <ContactMatrix: 2 bands, the last from age 18, leading eigenvalue 9>
     """
     table = read_sheet(path, sheet, decimal)
+    if where := conditions(where):
+        _narrow(table, where)
     values, labelled = _long_form(table) or _square_form(table)
     with blaming(table):
         if labelled is not None:
@@ -89,6 +102,21 @@ def read_contact_matrix(
         if population is not None:
             matrix.check_orientation(_people(population, matrix.edges))
     return matrix
+
+
+def _narrow(table: Sheet, where: Where) -> None:
+    """Leave the header and the rows that meet the conditions, without the columns that these name."""
+    rows = table.rows
+    start = next((i for i, row in enumerate(rows) if any(map(readings, row.cells[1:]))), 0)
+    top = max(range(start + 1), key=lambda i: (sum(bool(matching(x, rows[i].cells)) for x in where), i < start, i))
+    body, used = rows_where(table, rows[top].cells, rows[top + 1 :], where)
+    table.rows = [
+        Row(row.line, [x for i, x in enumerate(row.cells) if i not in used], row.length - len(used))
+        for row in (rows[top], *body)
+    ]
+    table.rows = [row for row in table.rows if any(row.cells)]
+    if not table.rows:
+        raise table.error("where= leaves no column for the matrix")
 
 
 def _people(population: Bands | FilePath | ArrayLike, edges: Array) -> Bands:
@@ -138,7 +166,7 @@ def _long_form(table: Sheet) -> Grid | None:
     if len(others) != 1:
         found = listing(names[i] for i in others) or "none"
         raise table.error(f"beside the two columns of ages there must be one of numbers, but there are: {found}")
-    return _from_pairs(table, body, pair[::-1] if leaning[0] > leaning[1] else pair, others[0])
+    return _from_pairs(table, names, body, pair[::-1] if leaning[0] > leaning[1] else pair, others[0])
 
 
 def _repeats(rows: Sequence[Row], index: int) -> bool:
@@ -151,7 +179,7 @@ def _mostly_equal(first: set[str], second: set[str]) -> bool:
     return 2 * len(first & second) > len(first | second)
 
 
-def _from_pairs(table: Sheet, body: Sequence[Row], pair: Sequence[int], column: int) -> Grid:
+def _from_pairs(table: Sheet, names: Sequence[str], body: Sequence[Row], pair: Sequence[int], column: int) -> Grid:
     check_count(table, len({band(x) for x in {row.at(pair[0]) for row in body}}), limits.CONTACT_BANDS)
     labels: dict[Band, Label] = {}
     rows: dict[tuple[Band, ...], Row] = {}
@@ -160,7 +188,10 @@ def _from_pairs(table: Sheet, body: Sequence[Row], pair: Sequence[int], column: 
         key = tuple(labels.setdefault(label.band, label).band for label in both)
         if rows.setdefault(key, row) is not row:
             cause = f"the pair {listing(x.text for x in both)} occurs again, after {table.place(rows[key])}"
-            raise table.error(f"{cause}. Keep the rows of one setting, place and time.", row)
+            first = rows[key]
+            others = [x for i, x in enumerate(names) if x and i not in (*pair, column) and row.at(i) != first.at(i)]
+            advice = f": pass where= with a value for {listing(others)}" if others else ""
+            raise table.error(f"{cause}. Keep the rows of one setting, place and time{advice}.", row)
     ordered = sorted(labels.values(), key=lambda label: label.band.lower)
     edges = None if _counts([label.text for label in ordered]) else _ages(table, ordered).edges
     values = []

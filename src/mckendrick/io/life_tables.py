@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import warnings
@@ -10,21 +11,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..errors import McKendrickWarning
+from ..errors import DataError, McKendrickWarning
 from ..model.tables import Bands
 from .ages import Ages
-from .cells import words
-from .series import Series, listing, read_series
+from .cells import listing, words
+from .selection import Where
+from .series import VALUE, Request, Series, has_value, pick, read_series
 from .sheet import Sheet
 from .sources import Source, read_sheet
+from .vocabulary import MEASURES, VALUE_COLUMNS
 
-_MEASURES = {  # matched against a name without its spaces and punctuation
-    "qx": r"n?qx.*|q|.*(?:probabilityofd(?:ying|eath)|deathprobability).*",
-    "mx": r"n?mx.*|(?:central|agespecific)?(?:death|mortality)rates?",
-    "lx": r"lx.*|l|(?:numberof)?survivors",
-    "ex": r"ex(?:expectation.*)?|lifeexpectancy|expectationoflife.*",
-}
+_SYMBOL = re.compile(r"(?<![a-z])([qmle]) ?\(x(?:, ?n)?\)", re.IGNORECASE)  # within a longer name
+_OLD = 80  # years; from this age on a small population may have nobody left
 _HIGHEST_RATE = 10.0  # per year; the tables of the Human Mortality Database reach 6 at the oldest ages
+_CENTENARIAN = 100  # years; from this age on, one death in a few days of exposure can give any rate
 _FEW_ALIVE = 0.01  # if fewer reach the last band, an estimate of its rate hardly changes the life expectancy
 _LONG_TAIL = 0.25  # share of all years lived; in no national table does the last band hold as much
 _DISAGREEMENT = 0.02  # relative, between the life expectancy of the rates and the printed one
@@ -37,12 +37,16 @@ def read_life_table(
     *,
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Where | None = None,
+    age: str | int | None = None,
+    quantity: str | None = None,
+    column: str | None = None,
 ) -> Bands:
     """Death rates by age from a life table.
 
-    Reads the files of the US Social Security Administration, the Human Mortality Database and the WHO as they are,
-    and any table of age with ``qx``, ``mx`` or ``lx``, in that order of preference. ``qx`` becomes the constant rate
-    ``-log(1 - qx)/width``, so the share alive at each edge is that of the table.
+    Reads any table of age with ``qx``, ``mx`` or ``lx``, in that order of preference, in the layouts of statistical
+    offices. ``qx`` becomes the constant rate ``-log(1 - qx)/width``, so the share alive at each edge is that of the
+    table.
 
     Parameters
     ----------
@@ -51,21 +55,30 @@ def read_life_table(
     sex : {"female", "male", "both"}, optional
         Needed if the table has several and none is both sexes together.
     year : int or str, optional
-        Needed if the table has several.
+        A year, or a period such as ``"2015-2020"``. Needed if the table has several.
+    where : dict, optional
+        Keeps the rows with these values in these columns, as in ``{"name": "Kenya"}``.
+    age : str or int, optional
+        The name of the column of ages, or its number from 1. Needed if it cannot be recognised.
     sheet : str, optional
         Needed if a workbook has several sheets with data.
     decimal : {".", ","}, optional
         Needed if the numbers leave the decimal mark in doubt, as ``1,234`` does.
+    quantity : {"qx", "mx", "lx"}, optional
+        The column to use. Needed to say what the values are if no heading does.
+    column : str, optional
+        The heading of the values. Needed if several columns could hold them, such as one for each country.
 
     Returns
     -------
     Bands
-        Deaths per person and year. The last band is open.
+        Deaths per person and year, by age in years. The last band is open.
 
     Raises
     ------
     DataError
-        If the table is damaged or ambiguous. The message gives the file, the line and the cause.
+        If the table is damaged or ambiguous. The message gives the file, the line and the cause, and the
+        argument that settles it.
 
     Warns
     -----
@@ -79,19 +92,22 @@ def read_life_table(
     >>> round(mk.read_life_table("deaths.csv").life_expectancy, 1)
     76.8
     """
+    if quantity not in (None, "qx", "mx", "lx"):
+        raise DataError(f"quantity must be 'qx', 'mx' or 'lx', not {quantity!r}")
     table = read_sheet(path, sheet, decimal)
-    found = _measures(table, read_series(table, sex, year))
-    measure = next(name for name in _MEASURES if name in found)
+    found = _measures(table, read_series(table, Request(column, sex, year, where, age)), quantity)
+    measure = next(iter(found))
     ages = found[measure].ages()
     ages.check_start()
     ages.question_oldest("For a table in another unit, use read_bands.")
     for name, other in found.items():
-        if len(other.rows) > len(ages.edges):
+        if len(other.rows) > len(found[measure].rows) and len(other.labels) > len(ages.edges):
             raise table.error(f"{measure} stops at this age, but {name} goes on; a row is missing", ages.labels[-1].row)
+    ages = _while_alive(ages, measure)
     if measure == "mx":
-        rates, doubt = _from_rates(found["mx"], ages), ""
+        rates, doubt = _from_rates(ages), ""
     else:
-        dying = _from_probabilities(found["qx"], ages) if measure == "qx" else _from_survivors(found["lx"], ages)
+        dying = _from_probabilities(ages) if measure == "qx" else _from_survivors(ages)
         rates, doubt = _rates(dying, ages, found)
     result = Bands(ages.edges[: len(rates)], rates)
     if rates[-1] == 0:
@@ -101,23 +117,52 @@ def read_life_table(
     return result
 
 
-def _measures(table: Sheet, series: Sequence[Series]) -> dict[str, Series]:
-    """The columns that hold qx, mx, lx and ex. Only the first of these that is present must be unique."""
+def _measures(table: Sheet, series: Sequence[Series], quantity: str | None) -> dict[str, Series]:
+    """The columns that hold qx, mx, lx and ex. The first is the one to use, and only it must be unique."""
     titles = "".join(word for row in table.rows[:3] for text in row.cells for word in words(text))
-    unnamed = "mx" if "deathrates" in titles else ""  # the columns of such a table are named by sex alone
+    unnamed = "mx" if "deathrates" in titles else None  # the columns of such a table are named by sex alone
+    held = [(x, _measure(x) if x.names else unnamed) for x in series]
+    if quantity and not any(measure in ("qx", "mx", "lx") for _, measure in held):
+        values = pick(table, [x for x, measure in held if not measure], VALUE_COLUMNS)
+        held.append((values, quantity))
     found: dict[str, Series] = {}
-    for measure, pattern in _MEASURES.items():
-        matches = [x for x in series if re.fullmatch(pattern, "".join(words(x.name)).removesuffix("sexes") or unnamed)]
-        if measure == "lx" and not found:
+    for name in sorted(MEASURES, key=lambda name: name != quantity):
+        matches = [x for x, measure in held if measure == name]
+        matches = [x for x in matches if x.is_numeric] or matches[:1]  # the others hold flags
+        if name == "lx" and not found:
             matches = [x for x in matches if not _is_person_years(x)]
         if len(matches) > 1 and not found:
-            raise table.error(f"several columns hold {measure}: {listing(x.title for x in matches)}. Keep one.")
+            shown = listing(x.title for x in matches)
+            raise table.error(f"several columns hold {name}. Pass column= with one of: {shown}")
         if len(matches) == 1:
-            found[measure] = matches[0]
-    if not found.keys() - {"ex"}:
+            found[name] = matches[0]
+    if not found.keys() - {"ex"} or (quantity and quantity not in found):
         hint = " Lx with a capital counts years lived, not survivors." * any("Lx" in x.title for x in series)
-        raise table.error(f"no column is named qx, mx or lx. There are: {listing(x.title for x in series)}.{hint}")
+        hint = hint or " If one holds them under another name, pass quantity= to say which it is." * (not quantity)
+        shown = listing(x.title for x in series)
+        raise table.error(f"no column is named {quantity or 'qx, mx or lx'}. There are: {shown}.{hint}")
     return found
+
+
+def _measure(series: Series) -> str | None:
+    if symbol := _SYMBOL.search(series.title):
+        return f"{symbol[1].lower()}x"
+    return next((x for x, pattern in MEASURES.items() if any(re.fullmatch(pattern, y) for y in series.names)), None)
+
+
+def _while_alive(ages: Ages, measure: str) -> Ages:
+    """Without the oldest ages, if they have no value or a rate of 0 because hardly anybody reaches them."""
+    given = list(itertools.takewhile(has_value, ages.labels))
+    values = np.array([ages.sheet.amount(label.row, VALUE, measure) for label in given])
+    count = len(values) if measure == "lx" else len(np.trim_zeros(values, "b"))
+    if not 0 < count < len(ages.labels) or ages.edges[count] < _OLD:
+        return ages
+    with np.errstate(all="ignore"):
+        if measure == "mx":
+            alive = np.exp(-values[:count] @ np.diff(ages.edges[: count + 1]))
+        else:
+            alive = np.prod(1 - values) if measure == "qx" else values[-1] / values[0]
+    return Ages(ages.sheet, given[:count]) if alive < _FEW_ALIVE else ages
 
 
 def _is_person_years(series: Series) -> bool:
@@ -132,38 +177,38 @@ def _value(series: Series | None, age: float) -> float | None:
     """The entry for the band that starts at `age`, if there is one."""
     if series is None or not series.is_numeric:
         return None
-    rows = (label.row for label in series.ages().labels if label.band.lower == age)
-    return next((series.sheet.amount(row, series.column, series.title) for row in rows), None)
+    rows = (label.row for label in series.ages().labels if label.band.lower == age and has_value(label))
+    return next((series.sheet.amount(row, VALUE, series.title) for row in rows), None)
 
 
-def _column(series: Series, ages: Ages, name: str, most: float = math.inf, reason: str = "") -> Array:
-    values = np.array([series.sheet.amount(label.row, series.column, name) for label in ages.labels])
+def _column(ages: Ages, name: str, most: float | Array = math.inf, reason: str = "") -> Array:
+    values = np.array([ages.sheet.amount(label.row, VALUE, name) for label in ages.labels])
     for i in np.flatnonzero(values > most):
-        raise series.sheet.error(f"{name} is {values[i]:g}, {reason}", ages.labels[i].row)
+        raise ages.sheet.error(f"{name} is {values[i]:g}, {reason}", ages.labels[i].row)
     return values
 
 
-def _from_rates(series: Series, ages: Ages) -> Array:
+def _from_rates(ages: Ages) -> Array:
     reason = (
         "too high for deaths per person and year. Divide a rate per 1,000 by 1,000. "
         "M(x) in an actuarial table is not a death rate."
     )
-    return _column(series, ages, "mx", _HIGHEST_RATE, reason)
+    return _column(ages, "mx", np.where(ages.edges < _CENTENARIAN, _HIGHEST_RATE, math.inf), reason)
 
 
-def _from_probabilities(series: Series, ages: Ages) -> Array:
+def _from_probabilities(ages: Ages) -> Array:
     ages.check_regular()
-    dying = _column(series, ages, "qx", 1, "but a probability cannot be above 1. Is it per 100 or per 1,000?")
+    dying = _column(ages, "qx", 1, "but a probability cannot be above 1. Is it per 100 or per 1,000?")
     for i in np.flatnonzero((dying[:-1] == 1) & (dying[1:] % 1 != 0)):
-        raise series.sheet.error("qx is 1, so nobody survives, but the table goes on", ages.labels[i].row)
+        raise ages.sheet.error("qx is 1, so nobody survives, but the table goes on", ages.labels[i].row)
     return dying
 
 
-def _from_survivors(series: Series, ages: Ages) -> Array:
-    alive = _column(series, ages, "lx")
+def _from_survivors(ages: Ages) -> Array:
+    alive = _column(ages, "lx")
     for i in np.flatnonzero(np.diff(alive) > 0):
         cause = f"lx rises from {alive[i]:g} to {alive[i + 1]:g}, but survivors can only become fewer"
-        raise series.sheet.error(cause, ages.labels[i + 1].row)
+        raise ages.sheet.error(cause, ages.labels[i + 1].row)
     return 1 - np.divide(np.append(alive[1:], 0), alive, out=np.zeros_like(alive), where=alive > 0)
 
 

@@ -1,200 +1,193 @@
-"""Finds the columns of a table by age, and narrows them to one sex and one year."""
+"""Melts a table, in any layout, into one series of ages and values for each quantity that it holds."""
 
 from __future__ import annotations
 
-import itertools
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .. import limits
+from ..caching import cached_property
+from ..errors import suggestion
 from .ages import Ages, Label, check_count, read_label
-from .cells import band, cell, is_datum, quoted, readings, sex_named, words, year_named
+from .cells import Band, cell, is_datum, is_missing, is_total, key, listing, readings, unflagged, words
+from .headings import Column, name_of
+from .layout import Layout, read_layout
+from .nested import finest
+from .selection import Where, check_one_table, choose, conditions, key_column, matching, mentioned, row_tags, rows_where
 from .sheet import Row, Sheet
+from .vocabulary import OPEN_AGES, QUANTITY_COLUMNS, UNKNOWN_AGES, VALUE_COLUMNS
 
-_AGE_NAMES = frozenset(
-    "x age ages agex exactage âge alter edad agegroup agegroups agegrp agegrpstart ageband ageclass agerange "
-    "ageinterval agestart startage agefrom agelower lowerage agemin loweragelimit groupname".split()
-)
-_FILLERS = frozenset("in year years yrs".split())
-_STACKS = frozenset("indicator measure variable".split())  # a column that says what the numbers in its row are
-_TOTALS = frozenset("total all allages".split())
-_MOST_TITLES = 100
-_MOST_LISTED = 12
+AGE, VALUE = 0, 1  # the cells of a row of a series
 
 
-class Key(NamedTuple):
-    """Something by which one file may hold several tables."""
+class Request(NamedTuple):
+    """The arguments by which a caller picks one table out of a file."""
 
-    name: str
-    columns: tuple[str, ...]  # the names of a column that holds it
-    named: Callable[[str], str | None]
-    default: str | None
-
-
-KEYS = (Key("sex", ("sex", "gender"), sex_named, "both"), Key("year", ("year", "period", "time"), year_named, None))
+    column: str | None = None
+    sex: object = None
+    year: object = None
+    where: Where | None = None
+    age: str | int | None = None
 
 
 @dataclass
 class Series:
-    """One quantity by age: a column, or one block of a stacked column."""
+    """One quantity by age, for one sex and one year."""
 
     sheet: Sheet
-    name: str  # without its sex and year
+    names: tuple[str, ...]  # as the vocabulary lists them; none if the headings give only a sex or a year
     title: str  # as written
     rows: list[Row]
-    column: int
-    age_column: int
+    sex: str | None
+    is_stub: bool  # it stands to the left of the ages, as codes do
 
-    def labels(self) -> list[Label]:
+    @cached_property
+    def _bands(self) -> tuple[list[Label], list[Label]]:
         check_count(self.sheet, len(self.rows), limits.BANDS, "rows of ages")  # before the work of reading each
-        return [read_label(self.sheet, row, self.age_column) for row in self.rows]
+        rest = self.totals + self.of_unknown_age + (remainders := self._called(OPEN_AGES))
+        labels = [read_label(self.sheet, row, AGE) for row in self.rows if row not in rest]
+        if not labels:
+            raise self.sheet.error("there are no rows of data below the header", self.rows[0])
+        for row in remainders:
+            last = max(filter(has_value, labels), key=lambda label: label.band.lower, default=labels[-1]).band
+            start = last.ends[-1] if last.ends else last.lower + 1
+            labels = [x for x in labels if x.band.lower < start]
+            labels += [Label(Band(start, (math.inf,)), row.at(AGE), row)] * math.isfinite(start)
+        return finest(labels, has_value)
+
+    @property
+    def labels(self) -> list[Label]:
+        return self._bands[0]
+
+    @property
+    def subtotals(self) -> list[Label]:
+        return self._bands[1]
+
+    @property
+    def totals(self) -> list[Row]:
+        return [row for row in self.rows if is_total(row.at(AGE))]
+
+    @property
+    def of_unknown_age(self) -> list[Row]:
+        return self._called(UNKNOWN_AGES)
+
+    def _called(self, names: Collection[str]) -> list[Row]:
+        return [row for row in self.rows if key(row.at(AGE)) in names]
 
     def ages(self) -> Ages:
-        return Ages(self.sheet, self.labels())
+        return Ages(self.sheet, self.labels)
 
     @property
     def is_numeric(self) -> bool:
-        return any(readings(row.at(self.column)) for row in self.rows)
+        return any(readings(row.at(VALUE)) for row in self.rows)
 
 
-def listing(names: Iterable[str]) -> str:
-    """Names for an error message; of many, the first and last few."""
-    shown = [quoted(name)[1:-1] or "(no name)" for name in names]
-    half = _MOST_LISTED // 2
-    return ", ".join(shown if len(shown) <= _MOST_LISTED else [*shown[:half], "...", *shown[-half:]])
+def has_value(label: Label) -> bool:
+    return not is_missing(label.row.at(VALUE))
 
 
-def read_series(sheet: Sheet, sex: object = None, year: object = None) -> list[Series]:
-    """Every quantity in the table, for the chosen sex and year."""
-    titles, names, age_columns, rows = _layout(sheet)
-    plain = ["".join(words(name)) for name in names]
-    key_columns = [next((i for i, x in enumerate(plain) if x in key.columns), None) for key in KEYS]
-    stack = next((i for i, x in enumerate(plain) if x in _STACKS), None)
-    others = [i for i in range(len(names)) if i not in (*age_columns, *key_columns, stack)]
-    columns = [i for i in others if names[i]] or others  # beside named columns, one without a name counts the rows
-    for key, wanted, column in zip(KEYS, (sex, year), key_columns, strict=True):
-        if column is not None:
-            tags = _row_tags(sheet, key, rows, column)
-            choice = _choose(sheet, key, wanted, tags)
-            rows = [row for row, tag in zip(rows, tags, strict=True) if tag == choice]
-        elif any(found := _column_tags(key, titles, names, columns)):
-            choice = _choose(sheet, key, wanted, [tag for tag in found if tag])
-            columns = [i for i, tag in zip(columns, found, strict=True) if tag in (choice, None)]
+def read_series(sheet: Sheet, request: Request, counts: bool = False) -> list[Series]:
+    """Every quantity in the requested table. Of `counts` that lack a total, sex="both" gives those of each sex."""
+    layout = read_layout(sheet, request.age)
+    age = layout.age_columns[0] if layout.age_columns else None
+    stubs = [x for x in layout.columns if x.position not in layout.age_columns and x.position not in layout.across]
+    titles = [x.title if x in stubs or x.position == age else "" for x in layout.columns]
+    rows, used = rows_where(sheet, titles, layout.rows, conditions(request.where))
+    first_age = min([*layout.age_columns, *layout.across])
+    keys = {name: key_column(name, stubs, rows, first_age) for name in ("sex", "year")}
+    stack = next((x.position for x in stubs if key(x.title) in QUANTITY_COLUMNS), None)
+    stubs = [x for x in stubs if x.position not in (*keys.values(), stack, *used)]
+    columns = [layout.columns[i] for i in layout.across] or [x for x in stubs if x.title] or stubs
+    columns, rows = _called(sheet, request.column, columns, rows, stack)
+    sexes: dict[int, str] = {}  # by line
+    for name, wanted in (("sex", request.sex), ("year", request.year)):
+        if (at := keys[name]) is not None:
+            rows = [row for row in rows if row.at(at) or age is None or _needs_key(row.at(age))] or rows
+            tags = row_tags(sheet, name, rows, at)
+            chosen = choose(sheet, name, wanted, tags, counts)
+            if name == "sex":
+                sexes = {row.line: tag for row, tag in zip(rows, tags, strict=True)}
+            rows = [row for row, tag in zip(rows, tags, strict=True) if tag in chosen]
+        elif tagged := [x for x in columns if getattr(x, name)]:
+            chosen = choose(sheet, name, wanted, (getattr(x, name) for x in tagged), counts)
+            split = {x.names for x in tagged}  # a column of such a name without a sex or year is in doubt
+            columns = [x for x in columns if getattr(x, name) in chosen or (x not in tagged and x.names not in split)]
         elif wanted is not None:
-            mentions = (word for row in titles for text in row.cells for word in words(text))
-            said = {tag for word in mentions if (tag := _word_tag(key, word))}
-            _choose(sheet, key, wanted, said if len(said) == 1 else ())
-    blocks: dict[str, list[Row]] = {}
+            choose(sheet, name, wanted, mentioned(name, layout.titles))
+    blocks: dict[tuple[str, str | None], list[Row]] = {}
     for row in rows:
-        blocks.setdefault("" if stack is None else row.at(stack), []).append(row)
+        blocks.setdefault(("" if stack is None else row.at(stack), sexes.get(row.line)), []).append(row)
+    if stack is not None:
+        columns = [x for x in columns if VALUE_COLUMNS.intersection(x.names)] or columns
     result = []
-    for block, members in blocks.items():
-        for i in columns:
-            age_column = max((j for j in age_columns if j < i), default=age_columns[0])  # tables side by side
-            name = block or " ".join(x for x in words(names[i]) if not any(_word_tag(key, x) for key in KEYS))
-            result.append(Series(sheet, name, block or names[i], members, i, age_column))
+    for (quantity, sex), members in blocks.items():
+        check_one_table(sheet, stubs, members, age)
+        for series in _melt(sheet, layout, columns, members):
+            named = replace(series, names=(name_of(quantity),), title=quantity) if quantity else series
+            result.append(replace(named, sex=sex or series.sex))
     return result
 
 
-def _layout(sheet: Sheet) -> tuple[list[Row], list[str], list[int], list[Row]]:
-    """The rows above the header, the column names, the columns of ages, and the rows of data."""
-    rows = sheet.rows
-    headers = [(i, found) for i, row in enumerate(rows[:_MOST_TITLES]) if (found := _age_columns(row))]
-    if headers:
-        # A title may also hold the word "age", but it has no ages below it.
-        top, ages = next((x for x in headers if _has_age(rows[x[0] + 1 : x[0] + 2], x[1][0])), headers[-1])
-        titles, names, body = rows[:top], rows[top].cells, rows[top + 1 :]
-        if body and not any(map(is_datum, body[0].cells)) and _has_age(body[1:2], ages[0]):
-            names, body = _with_second_row(names, body[0]), body[1:]
-    else:
-        top = next((i for i, row in enumerate(rows) if _is_pair(row)), 0)
-        if len(rows[top].cells) != 2:
-            cause = "cannot find the ages. Name their column 'age', or give just two columns: age and value."
-            raise sheet.error(cause, rows[top])
-        named = top > 0 and len(rows[top - 1].cells) == 2
-        titles, names, ages, body = rows[: top - named], rows[top - 1].cells if named else ["", ""], [0], rows[top:]
-    sheet.check_width(body, len(names))
-    body = [row for row in body if not _says_total(row.at(ages[0]))]
-    by_year = "".join(words(names[0])) in KEYS[1].columns
-    if by_year and [row for row in body if _says_total(row.at(0))] == body[-1:]:
-        body = body[:-1]  # a spreadsheet labels its sums in the first column
-    if not body:
-        raise sheet.error("there are no rows of data below the header", rows[top])
-    return titles, names, ages, body
+def _needs_key(age: str) -> bool:
+    """A total, or a row that only heads a region, may come without a sex or a year."""
+    return is_datum(age) or not (is_missing(age) or is_total(age))
 
 
-def _says_total(text: str) -> bool:
-    return "".join(words(text)) in _TOTALS
+def _called(
+    sheet: Sheet, name: str | None, columns: list[Column], rows: list[Row], stack: int | None
+) -> tuple[list[Column], list[Row]]:
+    """The columns with this `name` among their headings, or else the rows that have it as their quantity."""
+    if name is None:
+        return columns, rows
+    quantities = [] if stack is None else list(dict.fromkeys(row.at(stack) for row in rows))
+    if stack is not None and (texts := matching(name, quantities)):
+        return columns, [row for row in rows if row.at(stack) in texts]
+    titles, plain = matching(name, (x.title for x in columns)), "".join(words(cell(name)))
+    found = [x for x in columns if x.title in titles]
+    if exact := [x for x in found if x.sex or x.year]:
+        return exact, rows
+    found += [
+        x
+        for x in columns
+        if x not in found and (x.sex or x.year or not found) and (matching(name, x.texts) or plain in x.names)
+    ]
+    if found:
+        return found, rows
+    shown = quantities or list(dict.fromkeys(x.title for x in columns))
+    raise sheet.error(f"there is no column {name!r}.{suggestion(name, shown)} There are: {listing(shown)}")
 
 
-def _with_second_row(names: list[str], below: Row) -> list[str]:
-    """The names, completed by the sexes in the row below them. Anything else there is a unit."""
-    result, heading = [], ""
-    for name, text in itertools.zip_longest(names, below.cells, fillvalue=""):
-        heading = name or heading
-        result.append(f"{heading} {sex}" if (sex := sex_named(text)) and text.casefold() != "persons" else name)
-    return result
+def _melt(sheet: Sheet, layout: Layout, columns: Sequence[Column], rows: Sequence[Row]) -> Iterator[Series]:
+    def entry(row: Row, age: str, column: Column) -> Row:
+        return Row(row.line, [age, unflagged(row.at(column.position))], math.inf)
+
+    if layout.across:
+        groups: dict[tuple[str | None, ...], list[Column]] = {}
+        for column in columns:
+            groups.setdefault((column.sex, column.title), []).append(column)
+        for group in groups.values():
+            if len(groups) == 1 or any(is_datum(layout.across[x.position]) for x in group):
+                entries = [entry(row, layout.across[x.position], x) for row in rows for x in group]
+                yield Series(sheet, (), group[0].title, entries, group[0].sex, False)
+        return
+    for column in columns:
+        age = max((i for i in layout.age_columns if i < column.position), default=layout.age_columns[0])
+        entries = [entry(row, row.at(age), column) for row in rows]
+        yield Series(sheet, column.names, column.title, entries, column.sex, column.position < age)
 
 
-def _age_columns(row: Row) -> list[int]:
-    names = ["".join(x for x in words(text) if x not in _FILLERS) for text in row.cells]
-    found = [i for i, name in enumerate(names) if name in _AGE_NAMES] if len(names) > 1 else []
-    best = min(found, key=lambda i: names[i] == "x", default=0)  # R calls a column of row numbers X
-    return [i for i in found if names[i] == names[best]]
-
-
-def _has_age(rows: Sequence[Row], column: int) -> bool:
-    return any(is_datum(row.at(column)) for row in rows)
-
-
-def _is_pair(row: Row) -> bool:
-    """Whether a table with no header for its ages starts here. A damaged age must not pass for a title."""
-    value = row.at(1)
-    return bool(value and band(row.cells[0])) or bool(readings(value) and not year_named(value))
-
-
-def _row_tags(sheet: Sheet, key: Key, rows: Sequence[Row], column: int) -> list[str]:
-    """The sex or year of each row. A slip in one would otherwise drop that row from its table."""
-    tags = [key.named(row.at(column)) or row.at(column).casefold() for row in rows]
-    counts = Counter(tags)
-    for row, tag in zip(rows, tags, strict=True):
-        if not tag:
-            raise sheet.error(f"the {key.name} is missing", row)
-        if counts[tag] == 1 and len(counts) < len(rows) and not key.named(tag):
-            raise sheet.error(f"cannot read the {key.name} {quoted(row.at(column))}, which no other row has", row)
-    return tags
-
-
-def _word_tag(key: Key, word: str) -> str | None:
-    """The sex or year that a word in a longer text names. Letters, "all" and "persons" have other uses there."""
-    return None if len(word) == 1 or word in ("all", "persons") else key.named(word)
-
-
-def _column_tags(key: Key, titles: Sequence[Row], names: Sequence[str], columns: Sequence[int]) -> list[str | None]:
-    """The sex or year of each column: from its name, or else from a heading above, which reaches to the next."""
-    above: list[str | None] = [None] * len(names)
-    for row in titles:
-        heading = None
-        for i in range(len(names)):
-            heading = key.named(row.at(i)) if row.at(i) else heading
-            above[i] = heading or above[i]
-    own = [key.named(x) or next(filter(None, (_word_tag(key, word) for word in words(x))), None) for x in names]
-    if set(own) <= {key.default, None}:  # "total" and "persons" name a sex only beside another
-        own = [tag if "both" in name.casefold() else None for tag, name in zip(own, names, strict=True)]
-    return [own[i] or above[i] for i in columns]
-
-
-def _choose(sheet: Sheet, key: Key, wanted: object, tags: Iterable[str]) -> str:
-    present = list(dict.fromkeys(tags))
-    if wanted is None:
-        if key.default in present or len(present) == 1:
-            return key.default if key.default in present else present[0]
-        raise sheet.error(f"there is more than one {key.name}. Pass {key.name}= with one of: {listing(present)}")
-    choice = key.named(cell(wanted)) or cell(wanted).casefold()
-    if not present:
-        raise sheet.error(f"the table does not say which {key.name} it is for, so leave out {key.name}={wanted!r}")
-    if choice not in present:
-        raise sheet.error(f"there is no {key.name} {wanted!r}. The table has: {listing(present)}")
-    return choice
+def pick(sheet: Sheet, series: Sequence[Series], preferred: Collection[str] = ()) -> Series:
+    """The one series with numbers; of several, the one with a `preferred` name or with none."""
+    found = [x for x in series if x.is_numeric] or list(series)
+    if any(not x.names for x in found):
+        found = [x for x in found if not (x.is_stub and x.names) or set(x.names) & set(preferred)]
+    if preferred:
+        found = [x for x in series if set(x.names) & set(preferred) or (not x.names and x in found)] or found
+        found = [x for x in found if x.is_numeric] or found
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise sheet.error(f"several columns hold numbers. Pass column= with one of: {listing(x.title for x in found)}")
+    raise sheet.error("there is no column of values beside the ages")

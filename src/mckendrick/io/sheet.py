@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .. import limits
 from ..caching import cached_property
 from ..errors import DataError
-from .cells import Stored, cell, is_date, is_datum, quoted, readings
+from .cells import Stored, cell, is_date, is_datum, quoted, readings, unflagged
 
 MOST_CELLS = limits.FILE_BYTES // 16  # a cell takes far more room in memory than in a file
 _NOTE = re.compile(r"[#*©]|(?:sources?|notes?|footnotes?)\b", re.IGNORECASE)
@@ -37,7 +37,8 @@ class Sheet:
     """The rows of a table that are not empty, without empty columns on their left or notes below them.
 
     `decimal` is the mark that the caller chose; `usual` is the one to assume for 1.234 if no cell settles it.
-    `unit` is "line" for text, whose rows can lack cells, and "row" for a grid.
+    `unit` is "line" for text, whose rows can lack cells, and "row" for a grid. In text that is `spaced`, the words of a
+    title fall into columns by chance.
     """
 
     def __init__(
@@ -47,7 +48,9 @@ class Sheet:
         unit: str = "row",
         decimal: str | None = None,
         usual: str | None = None,
+        spaced: bool = False,
     ) -> None:
+        self.spaced = spaced
         self.name, self._unit, self._decimal, self._usual = name, unit, decimal, usual
         rows, count = [], 0
         for line, values in lines:
@@ -58,7 +61,7 @@ class Sheet:
                 cells.pop()
             if cells:
                 rows.append(Row(line, cells, len(values) if unit == "line" else math.inf))
-        while rows and _is_note(rows[-1]):
+        while rows and is_note(rows[-1]):
             rows.pop()
         if not rows:
             raise self.error("there are no rows of numbers" if count > 2 else "the table is empty")
@@ -113,9 +116,9 @@ class Sheet:
         return value
 
 
-def _is_note(row: Row) -> bool:
+def is_note(row: Row) -> bool:
     """Whether a last row is prose. One that starts like a number is a damaged row, and must not be dropped."""
     first = next(filter(None, row.cells))
     if _NOTE.match(first) and not first.startswith(("##", "#N", "#V", "#R", "#D")):  # a spreadsheet's error values
         return True
-    return not first[0].isdigit() and not any(is_datum(text) or is_date(text) for text in row.cells)
+    return not first[0].isdigit() and not any(is_datum(unflagged(text)) or is_date(text) for text in row.cells)

@@ -17,7 +17,7 @@ from ..errors import DataError, McKendrickError, suggestion
 from ..extras import require
 from .cells import cell, is_datum, readings
 from .sheet import Sheet, check_cells
-from .text import FilePath, check_size, decode, read_bytes
+from .text import FilePath, check_size, decode, gunzip, read_bytes
 
 Source: TypeAlias = FilePath | ArrayLike | Mapping[str, ArrayLike]
 
@@ -25,6 +25,9 @@ Source: TypeAlias = FilePath | ArrayLike | Mapping[str, ArrayLike]
 _SEPARATORS = {"\t": None, ";": None, "|": ".", ",": ".", " ": "."}
 _SAMPLE_LINES = 100
 _SAMPLE_CELLS = 30
+_SAMPLE_CHARACTERS = 2_000
+_JOINED_KEYS = re.compile(r"\w+(?:,\w+)+\\\w+")  # Eurostat's first cell, such as unit,sex,age,geo\time
+_FLAG_LETTERS = re.compile(r"(?<=[\d:]) [a-z]{1,4}$", re.IGNORECASE)  # Eurostat's, as in "81.2 p" or ": c"
 _END = "\0"  # cannot occur in decoded text
 
 
@@ -33,8 +36,10 @@ def read_sheet(source: Source, sheet: str | None = None, decimal: str | None = N
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}")
     if not isinstance(source, str | os.PathLike):
-        return Sheet(f"the {type(source).__name__}", _object_rows(source), decimal=decimal, usual=".")
+        return Sheet(f"the {type(source).__name__}", _unjoined(_object_rows(source)), decimal=decimal, usual=".")
     name, data = str(source), read_bytes(source)
+    if data.startswith(b"\x1f\x8b"):
+        data = gunzip(data, name)
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, name, sheet, decimal)
     if sheet is not None:
@@ -42,9 +47,23 @@ def read_sheet(source: Source, sheet: str | None = None, decimal: str | None = N
     text = decode(data, name)[0]
     check_cells(2 * text.count("\n") + max(map(text.count, "\t;|,")), name)  # refuses sooner than splitting would
     declared = re.match(r'"?sep=([\t;|,])"?$', text, re.IGNORECASE | re.MULTILINE)  # Excel's convention
-    separator = declared[1] if declared else _separator(text, name)
+    joined = re.search(rf"^{_JOINED_KEYS.pattern} *\t", text[:_SAMPLE_CHARACTERS], re.MULTILINE)
+    separator = declared[1] if declared else "\t" if joined else _separator(text, name)
     lines = _split(text[declared.end() :] if declared else text, separator, name)
-    return Sheet(name, lines, "line", decimal, _SEPARATORS[separator])
+    return Sheet(name, _unjoined(lines), "line", decimal, "." if joined else _SEPARATORS[separator], separator == " ")
+
+
+def _unjoined(lines: Iterable[tuple[int, Sequence[object]]]) -> Iterator[tuple[int, Sequence[object]]]:
+    """Below a heading of keys joined by commas, each key gets a column and each value loses its flags."""
+    column = None
+    for count, (line, values) in enumerate(lines):
+        if column is None and count < _SAMPLE_LINES:
+            column = next((i for i, x in enumerate(values[:2]) if _JOINED_KEYS.fullmatch(cell(x))), None)
+        if column is not None and len(values) > column:
+            keys = cell(values[column]).partition("\\")[0].split(",")
+            rest = (_FLAG_LETTERS.sub("", cell(x)) if isinstance(x, str) else x for x in values[column + 1 :])
+            values = [*values[:column], *keys, *rest]
+        yield line, values
 
 
 def _split(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
@@ -102,7 +121,7 @@ def _workbook(data: bytes, name: str, title: str | None, decimal: str | None) ->
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
             page = _page(book.worksheets, name, title)
             rows = enumerate(page.iter_rows(values_only=True), 1)
-            return Sheet(f"{name}, sheet {page.title!r}", rows, decimal=decimal)
+            return Sheet(f"{name}, sheet {page.title!r}", _unjoined(rows), decimal=decimal)
     except McKendrickError:
         raise
     except Exception as problem:  # zipfile, zlib, the XML parser and openpyxl share no base class

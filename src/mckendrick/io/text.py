@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
 from typing import TypeAlias
 
@@ -40,6 +41,19 @@ def read_bytes(path: FilePath) -> bytes:
     except (OSError, ValueError) as problem:
         raise DataError(f"{path}: cannot open the file ({getattr(problem, 'strerror', None) or problem})") from problem
     check_size(len(data), str(path))
+    return data
+
+
+def gunzip(data: bytes, name: str) -> bytes:
+    import gzip
+    import zlib
+
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as problem:
+        raise DataError(f"{name}: this gzip archive is damaged ({problem})") from problem
+    check_size(len(data), name, "unpacks to")
     return data
 
 
