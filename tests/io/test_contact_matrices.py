@@ -76,6 +76,13 @@ def test_bare_whole_numbers_are_never_taken_for_labels_or_pairs(size):
         ("from,to,n\n0,0,8\n0,18,3\n18,0,1\n18,18,6\n0,18,2\n", "line 6: .*occurs again, after line 3"),
         ("from,to,n\n0,0,NaN\n0,18,3\n18,0,1\n18,18,6\n", "line 2: the number of contacts is 'NaN'"),
         ("from,to,n\n0,0,\n0,18,3\n18,0,1\n18,18,6\n", "line 2: the number of contacts is missing"),
+        (",0-17,18+\n0-17,8,\n18+,1,\n", r"line 1: the last column, '18\+', is empty"),
+        ("0-17,18+\n8,\n1,\n", r"line 1: the last column, '18\+', is empty"),
+        ("8,3,\n1,6,\n2,2,\n", "The last column is empty"),
+        ("from,to,n\n0-17,0-17,\n0-17,18+,\n", "line 2: the column of values .* is empty"),
+        (",0-17,18+\n", "a header, but no rows of numbers"),
+        ("age,0,18\n", "a header, but no rows of numbers"),
+        ("place,from,to,n\nA,0,0,8\nA,0,18,3\nA,18,0,1\nA,18,18,6\nB,0,0,2\n", "pass where= with a value for place"),
         (",0-17,18+,Total\n0-17,8,3,11\n18+,1,6,7\n", "totals"),
         ("from,to,home,work\n0,0,8,1\n0,18,3,2\n18,0,1,3\n18,18,6,4\n", "there are: home, work"),
     ],
@@ -95,6 +102,17 @@ def test_a_wrong_matrix_is_refused(content, cause, write):
 )
 def test_labels_or_remarks_may_stand_on_the_right(content, write):
     assert mk.read_contact_matrix(write(content)) == SMALL
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "place,from,to,n\nA,0,0,1\nB,0,0,8\nB,0,18,3\nB,18,0,1\nB,18,18,6\n",
+        "place,age,0-17,18+\nA,0-17,1,1\nA,18+,1,1\nB,0-17,8,3\nB,18+,1,6\n",
+    ],
+)
+def test_one_of_several_matrices_is_picked_by_a_column(content, write):
+    assert mk.read_contact_matrix(write(content), where={"place": "B"}) == SMALL
 
 
 def test_swapped_rows_and_columns_give_a_warning_and_stay_swapped():

@@ -116,6 +116,14 @@ POPULATIONS = {
     "ages in a column of any name": ("code,group,count|7,0-4,30|7,5-9,50|7,10+,700", {}),
     "bare ages in a named column": ("code,from,count|7,0,30|7,5,50|7,10,700", {"age": "from"}),
     "bare ages in a numbered column": (",men,women|0,30,1|5,50,2|10,700,3", {"age": 1, "sex": "male"}),
+    "dots that indent": ("age,n|.Under 5 years,30|.5 to 9 years,50|.10 years and over,700|.7 years and over,730", {}),
+    "a name in another letter case": ("place,age,n|N,0,30|N,5,50|n,10,700|S,0,1", {"where": {"place": "N"}}),
+    "a row of units below the keys": (
+        "sex,age,n|(code),(years),(persons)|1,0,30|1,5,50|1,10,700|2,0,1|2,5,1",
+        {"sex": 1},
+    ),
+    "a title with commas": ("People by,age,sex|year,age,n|2030,0,30|2030,5,50|2030,10,700", {}),
+    "a padded title and no header": ("2030 census,|0,30|5,50|10,700", {}),
     "a last age that ends in a dash": ("age,n|0-4,30|5-9,50|10-,700", {}),
     "a share beside the count": ("age,Inhabitants,Total (%),Count|0,1,3.8,30|5,1,6.4,50|10,1,89.7,700", {}),
 }
@@ -157,8 +165,8 @@ EUROSTAT_PEOPLE = lines(
     + "|".join(
         f"A,NR,{age},{sex},{geo}\t{old}\t{new}"
         for age, old, new in [
+            ("UNK", ": ", ": "),
             ("TOTAL", "60 ", "100 p"),
-            ("UNK", "0 ", ": "),
             ("Y1", "20 b", "20 p"),
             ("Y2", ": ", "30 ep"),
             ("Y_LT1", "10 ", "10 p"),
@@ -239,6 +247,11 @@ def test_an_ambiguous_table_names_the_argument_that_settles_it(name, reader, cho
     ("content", "choice", "cause"),
     [
         ("code,from,count|7,0,30|7,5,50", {}, "Pass age=.*code, from, count"),
+        ("age,DE,FR|0,30,1|5,50,2", {}, "column= with one of: DE, FR"),
+        ("age,män,kvinnor|0,30,1|5,50,2", {}, "column= with one of: män, kvinnor"),
+        ("age,pop,pop female|0,30,1|5,50,2", {}, "column= with one of: pop, pop female"),
+        ("age,n|0-4,30|5-9,50|Elderly|10+,not known", {}, "line 5: the population is"),
+        ("age,n|0-4,30|5-9,50|Elderly|ten and over,700", {}, "line 5: cannot read 'ten and over'"),
         ("age,n|0-9,90|0-4,30|5-9,50|10+,700", {}, "line 2: .*overlap other bands, whose sum is 80"),
         ("place,0-4,5-9,10+|North,30,50,...", {}, "line 2: the population is '...'"),
         ("place,0-4,5-9,10+|North,30,50,700|South,1,2,3", {}, "where=.*North, South"),

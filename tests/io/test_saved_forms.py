@@ -1,6 +1,7 @@
 """Every layout, saved in every usual way, gives the numbers of the clean file or names what is wrong."""
 
 import csv
+import gzip
 import io
 import re
 import sys
@@ -115,6 +116,7 @@ def test_a_data_frame_gives_the_same_table_as_its_file(name, index, samples, wri
         (b"\xef\xbb\xbfage,value\n0,1\n\xe9,2\n", "line 3: .*UTF-8"),
         ("age,value\n0,12".encode("utf-16")[:-1], "line 2: .*UTF-16"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as .xlsx"),
+        (b"\x1f\x8b cut short", "gzip archive is damaged"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (workbook([["age", "n"], ["0-4", 3], [datetime(2024, 5, 9), 4]]), "'Table 1', row 3: .*into a date"),
         (workbook([["age", "n"], ["0-4", 3], ["5+", "=B2*2"]]), "row 3: .*is missing"),
@@ -156,6 +158,7 @@ def test_sizes_past_the_limits_are_refused(write, monkeypatch):
     for content, cause in [
         ("0,1\n" * 251, "holds more"),
         (packed.getvalue(), "unpacks to more"),
+        (gzip.compress(b"0,1\n" * 251), "unpacks to more"),
         ("0,1\n" * 50, "cells"),
     ]:
         with pytest.raises(mk.DataError, match=cause):

@@ -209,10 +209,10 @@ def _counts(series: Series) -> tuple[Ages, Array]:
                 cause = f"the ages {quoted(label.text)} overlap other bands, whose sum is {parts.sum():.9g}"
                 raise table.error(f"{cause} and not {printed:.9g}", label.row)
     parts = np.append(counts, _unknown(series))
-    for row in series.totals:
-        if readings(row.at(VALUE)) and not _adds_up(parts, printed := table.number(row, VALUE, "the total")):
-            cause = f"the total is {printed:.9g}, but the bands add up to {parts.sum():.9g}. Is a row missing?"
-            warn(str(table.error(cause, row)))
+    totals = {table.number(row, VALUE, "the total"): row for row in series.totals if readings(row.at(VALUE))}
+    if totals and not any(_adds_up(parts, printed) for printed in totals):
+        cause = f"the total is {max(totals):.9g}, but the bands add up to {parts.sum():.9g}. Is a row missing?"
+        warn(str(table.error(cause, totals[max(totals)])))
     return ages, counts
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from .cells import is_datum, is_total, key, readings, unflagged, words, year_named
+from .cells import is_datum, is_label, is_missing, is_total, key, readings, unflagged, words, year_named
 from .headings import Column, carried, sexes_named
 from .sheet import Row, Sheet, is_note
 from .vocabulary import AVERAGES, OPEN_AGES, UNKNOWN_AGES, YEAR_COLUMNS
@@ -35,7 +35,10 @@ def without_notes(rows: list[Row], age: int) -> list[Row]:
     end = len(rows)
     for i in reversed(range(len(rows))):
         row = rows[i]
-        if is_age(row.at(age)) and any(readings(unflagged(x)) for j, x in enumerate(row.cells) if j != age):
+        values = [unflagged(x) for j, x in enumerate(row.cells) if j != age and x]
+        if has_data(x for j, x in enumerate(row.cells) if j not in (0, age)):  # whatever became of its age
+            break
+        if is_label(row.at(age)) or (is_age(row.at(age)) and any(readings(x) or is_missing(x) for x in values)):
             break
         is_footnote = len(row.cells) == 1 and _FOOTNOTE.match(row.cells[0]) and not is_datum(row.cells[0])
         if i and (is_note(row) or is_footnote):
@@ -90,6 +93,9 @@ def with_sections(columns: list[Column], rows: list[Row], sections: Sequence[Row
     kinds = {row.line: _kind(row.cells[-1]) for row in sections}
     last = {kinds[row.line]: row.line for row in sections}
     taken = {key(column.title) for column in columns}
+    for kind in ("sex", "year"):  # one heading above all the rows yields to those of the columns
+        if last.get(kind, 0) < rows[0].line and any(getattr(column, kind) for column in columns):
+            taken.add(kind)
     first = max((row.line for row in sections if row.line < rows[0].line), default=rows[0].line)
     used = [kind for kind in last if last[kind] >= first and kind not in taken]
     current, width, result = dict.fromkeys(used, ""), len(columns), []

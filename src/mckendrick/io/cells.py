@@ -45,6 +45,7 @@ _BANDS = [  # each form, and whether its upper end counts completed years, so th
 ]
 _YEARS = re.compile(rf"{YEARS}|^y(?=\d)")  # Eurostat writes Y5, Y5-9, Y_LT1 and Y_GE85
 _MARK = re.compile(r"(?:[*†‡¹²³⁰⁴-⁹⁽⁾]+|[(\[](?:(?:note )?\d\d?|[a-h])[)\]]| \d\))$", re.IGNORECASE)
+_INDENT = re.compile(r"^\.+(?=.*[a-z+])")  # the US Census Bureau writes ".5 to 9 years"
 _NOTE_NUMBERS = re.compile(r"(?<=[^\W\d]{3})(?: \d\d?)+$")  # as in "Age group 3 5"
 _FLAG = re.compile(r"(?<=\d) ?(?:[*†‡]+|\([a-z]{1,3}\)|\[[a-z]{1,3}\])$", re.IGNORECASE)
 _YEAR = r"(?:1[6-9]|2[01])\d\d"
@@ -132,7 +133,7 @@ def band(text: str) -> Band | None:
     """The band that a label such as ``0-4``, ``[0,5)``, ``<1 year``, ``age 7`` or ``75+`` names."""
     if len(text) > _LONGEST or not any(map(str.isdigit, text)):
         return None
-    return _band(text) or _band(_MARK.sub("", text)) or _band(unmarked(text))
+    return _band(text) or _band(_MARK.sub("", text)) or _band(unmarked(text)) or _band(_INDENT.sub("", text))
 
 
 def _band(text: str) -> Band | None:

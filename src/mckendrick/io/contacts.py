@@ -17,8 +17,8 @@ from ..model.contacts import ContactMatrix
 from ..model.tables import Bands
 from .ages import Ages, Label, check_count, read_label
 from .bands import blaming, check_edges, read_population
-from .cells import Band, band, is_date, is_datum, listing, quoted, readings, words
-from .selection import Where, conditions, matching, rows_where
+from .cells import Band, band, is_date, is_datum, is_label, listing, quoted, readings, words
+from .selection import Where, conditions, narrow
 from .sheet import Row, Sheet
 from .sources import Source, read_sheet
 from .text import FilePath
@@ -90,7 +90,7 @@ def read_contact_matrix(
     """
     table = read_sheet(path, sheet, decimal)
     if where := conditions(where):
-        _narrow(table, where)
+        narrow(table, where)
     values, labelled = _long_form(table) or _square_form(table)
     with blaming(table):
         if labelled is not None:
@@ -102,21 +102,6 @@ def read_contact_matrix(
         if population is not None:
             matrix.check_orientation(_people(population, matrix.edges))
     return matrix
-
-
-def _narrow(table: Sheet, where: Where) -> None:
-    """Leave the header and the rows that meet the conditions, without the columns that these name."""
-    rows = table.rows
-    start = next((i for i, row in enumerate(rows) if any(map(readings, row.cells[1:]))), 0)
-    top = max(range(start + 1), key=lambda i: (sum(bool(matching(x, rows[i].cells)) for x in where), i < start, i))
-    body, used = rows_where(table, rows[top].cells, rows[top + 1 :], where)
-    table.rows = [
-        Row(row.line, [x for i, x in enumerate(row.cells) if i not in used], row.length - len(used))
-        for row in (rows[top], *body)
-    ]
-    table.rows = [row for row in table.rows if any(row.cells)]
-    if not table.rows:
-        raise table.error("where= leaves no column for the matrix")
 
 
 def _people(population: Bands | FilePath | ArrayLike, edges: Array) -> Bands:
@@ -227,6 +212,7 @@ def _square_form(table: Sheet) -> Grid:
 def _square_layout(table: Sheet) -> tuple[Row | None, list[Row], bool]:
     """The row of column labels, the rows of numbers, and whether these start with a label."""
     rows = _without_text_on_the_right(table.rows)
+    _check_filled(table, rows)
     width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
     start = next((i for i, row in enumerate(rows) if _holds_numbers(row, width)), 0)
     body, first = rows[start:], rows[start].cells
@@ -245,8 +231,24 @@ def _square_layout(table: Sheet) -> tuple[Row | None, list[Row], bool]:
     table.check_width(body, width)
     if len(body) != width - side:
         cause = f"a contact matrix must be square, but there are {len(body)} rows of {width - side} numbers"
-        raise table.error(f"{cause} from here on. Is one missing, or are there totals or notes?", body[0])
+        is_cut = len(body) > width - side and all(width < row.length < np.inf for row in body)
+        hint = "The last column is empty." if is_cut else "Is one missing, or are there totals or notes?"
+        raise table.error(f"{cause} from here on. {hint}", body[0])
     return header, body, side
+
+
+def _check_filled(table: Sheet, rows: Sequence[Row]) -> None:
+    """Name the cause if the labels have no numbers at all below them, or the last column has none."""
+    body = [row for row in rows if any(map(readings, row.cells)) and sum(map(is_label, row.cells)) < 2]
+    pairs = [row for row in rows if len(row.cells) == sum(map(is_label, row.cells)) == 2]
+    if not body and len(pairs) > 1:
+        raise table.error("the column of values after the two ages is empty", pairs[0])
+    if not body or (len(rows) == 1 < len(rows[0].cells) and _are_labels([x for x in rows[0].cells if is_datum(x)])):
+        raise table.error("there is a header, but no rows of numbers below it", rows[-1])
+    filled, above = max(len(row.cells) for row in body), rows[max(rows.index(body[0]) - 1, 0)]
+    numbers = filled - (not readings(body[-1].at(0)))
+    if len(body) == numbers + 1 and len(above.cells) > filled and is_datum(above.cells[-1]):
+        raise table.error(f"the last column, {quoted(above.cells[-1])}, is empty", above)
 
 
 def _without_text_on_the_right(rows: list[Row]) -> list[Row]:

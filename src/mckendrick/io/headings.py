@@ -12,7 +12,9 @@ from .sheet import Row
 from .vocabulary import AGE_COLUMNS, LINKS, SEXES
 
 _SEX_OF = {word: sex for sex, spellings in SEXES.items() for word in spellings}
-_WORD_BREAKS = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])|(?=[男女])|(?<=[男女])(?!性)|(?<=[男女]性)")  # as in PopMale
+_WORD_BREAKS = re.compile(  # as in PopMale, POPFEMALE and 男性人口
+    r"(?<=[a-z])(?=[A-Z][a-z])|(?i:(?<=pop)(?=male|female|total))|(?=[男女])|(?<=[男女])(?!性)|(?<=[男女]性)"
+)
 _OTHER_USES = ("all", "persons")  # within a longer text these name no sex
 
 
@@ -56,7 +58,9 @@ def sexes_in(text: str) -> set[str]:
 
 def name_of(text: str) -> str:
     """A heading as the vocabulary lists it, without any sex or year."""
-    kept = (x for x in _split(unmarked(text)) if x not in LINKS and not sexes_in(x) and not year_named(x))
+    found = _split(unmarked(text))
+    kept = [x for x in found if x not in LINKS and not sexes_in(x) and not year_named(x)]
+    kept = found if LINKS.issuperset(found) else kept  # DE and IN are countries
     return "" if year_named(text) or is_date(text) else "".join(kept)
 
 

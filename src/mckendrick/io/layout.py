@@ -9,7 +9,20 @@ from typing import NamedTuple
 
 from ..errors import DataError
 from .body import filled_down, fitted, has_data, is_age, is_section, with_sections, without_notes, without_summaries
-from .cells import band, cell, is_datum, is_label, is_total, key, listing, readings, unflagged, words, year_named
+from .cells import (
+    band,
+    cell,
+    is_datum,
+    is_label,
+    is_missing,
+    is_total,
+    key,
+    listing,
+    readings,
+    unflagged,
+    words,
+    year_named,
+)
 from .codes import OLDEST
 from .headings import Column, read_columns
 from .sheet import Row, Sheet
@@ -49,7 +62,7 @@ def read_layout(sheet: Sheet, age: str | int | None = None) -> Layout:
     top, start, ages = found
     header = [row for row in rows[top:start] if row is rows[top] or not is_section(row, ages[0])]
     body = without_notes(rows[start:], ages[0])
-    width = max(len(row.cells) for row in header or body[:1])
+    width = max(ages[-1] + 1, *(len(row.cells) for row in header or body[:1]))
     columns = _columns(sheet, top, header, width)
     sections = [row for row in rows[:start] if row not in header and is_section(row, ages[0])]
     repeats = [row.cells for row in header]  # a header may come again above each section
@@ -65,7 +78,8 @@ def read_layout(sheet: Sheet, age: str | int | None = None) -> Layout:
 
 
 def _columns(sheet: Sheet, top: int, header: Sequence[Row], width: int) -> list[Column]:
-    above = [row for row in sheet.rows[:top] if not sheet.spaced or row.cells[0] == "-" or len(row.cells) == 1]
+    """Between spaces, a row above the header lines up with it only if signs stand for its empty cells."""
+    above = [row for row in sheet.rows[:top] if not sheet.spaced or is_missing(row.cells[0]) or len(row.cells) == 1]
     return read_columns(above, header, width)
 
 
@@ -75,12 +89,14 @@ def _named(rows: Sequence[Row]) -> _Found | None:
     for i, row in enumerate(rows[:_MOST_TITLES]):
         if found and i >= found.start and is_age(rows[found.start].at(found.ages[0])):
             break
-        if ages := _age_columns(row):
-            goes_on = found is not None and i < found.start and found.ages[0] == ages[0]  # "Age" above "x"
+        if (ages := _age_columns(row)) and not (found and has_data(row.cells)):
+            goes_on = found is not None and i < found.start and key(row.at(found.ages[0])) == "x"  # below "Age"
             found = _Found(found.top if found and goes_on else i, _start(rows, i, ages[0]), ages)
-    if found and any(_is_across(rows, i) and any(map(is_label, rows[i].cells)) for i in (found.top, found.start)):
+    if found and any(
+        i < len(rows) and _is_across(rows, i) and any(map(is_label, rows[i].cells)) for i in (found.top, found.start)
+    ):
         below = rows[found.start : found.start + 1]
-        is_matrix = not _is_across(rows, found.start) and any(is_age(row.at(found.ages[0])) for row in below)
+        is_matrix = any(is_age(row.at(found.ages[0])) for row in below) and not _is_across(rows, found.start)
         return found if is_matrix else None
     return found
 
@@ -98,7 +114,8 @@ def _chosen(sheet: Sheet, age: str | int) -> _Found:
     if type(age) is int and (found := _under_headings(rows, age - 1)):
         return found
     wanted = words(cell(age))
-    for i, row in reversed(list(enumerate(rows[:_MOST_TITLES]))):
+    lowest_first = reversed(list(enumerate(rows[:_MOST_TITLES])))
+    for i, row in sorted(lowest_first, key=lambda x: has_data(x[1].cells)):
         named = [j for j, text in enumerate(row.cells) if wanted in (words(text), [key(text)]) and not is_datum(text)]
         if wanted and named and len(row.cells) > 1:
             return _Found(i, _start(rows, i, named[0]), named)
@@ -115,13 +132,11 @@ def _no_ages(sheet: Sheet, cause: str) -> DataError:
 
 def _start(rows: Sequence[Row], top: int, age: int) -> int:
     """The first row of data after a row of names. Further names, units and years may come between."""
-    for i in range(top + 1, len(rows)):
-        text = rows[i].at(age)
-        if not is_section(rows[i], age) and (
-            has_data(rows[i].cells) or is_datum(text) or (is_total(text) and any(map(is_datum, rows[i].cells)))
-        ):
+    for i, row in enumerate(rows[top + 1 :], top + 1):
+        has_values = any(is_datum(text) or (text and is_missing(text)) for text in row.cells)
+        if not is_section(row, age) and (has_data(row.cells) or (is_age(row.at(age)) and has_values)):
             return i
-    return len(rows) - 1 if top < len(rows) - 1 else top
+    return len(rows)
 
 
 def _two_columns(rows: Sequence[Row]) -> _Found | None:
@@ -172,7 +187,7 @@ def _top(rows: Sequence[Row], start: int, age: int) -> int:
             top = i
         else:
             fits = len(row.cells) == len(rows[start].cells) or row.length == rows[start].length < float("inf")
-            return i if fits or age or AGE_WORDS & set(words(row.at(age))) else top
+            return i if len(row.cells) > 1 and (fits or age or AGE_WORDS & set(words(row.at(age)))) else top
     return top
 
 
@@ -192,9 +207,8 @@ def _is_across(rows: Sequence[Row], index: int) -> bool:
         return False
     if written:
         return written.pop().is_open
-    return len(set(steps[2:] if lower[:3] == [0, 1, 5] else steps)) == 1 and not any(
-        has_data(x.cells[1:]) for x in rows[:index]
-    )
+    is_regular = len(set(steps[2:] if lower[:3] == [0, 1, 5] else steps)) == 1
+    return is_regular and not any(has_data(above.cells[1:]) for above in rows[:index])
 
 
 def _across(sheet: Sheet, top: int) -> Layout:
@@ -215,7 +229,9 @@ def _across(sheet: Sheet, top: int) -> Layout:
         upper = columns[i].texts[:-1]
         columns[i] = columns[i]._replace(title=" ".join(upper), texts=upper, names=())
     data = fitted(sheet, body, [row], width)
-    sections = [x for x in sheet.rows if x not in body and is_section(x, 0)] if len(body) < len(rows) else []
+    if len(data) > 1 and is_total(data[-1].at(0)) and any(data[-2].at(i) and not data[-1].at(i) for i in range(first)):
+        data.pop()  # a spreadsheet's sums, which lack the keys of the other rows
+    sections = [x for x in sheet.rows if is_section(x, 0) and not readings(x.at(first))]
     if sections and sections[-1].line > row.line:
         columns, data = with_sections(columns, data, sections)
     return Layout(sheet.rows[:top], columns, data, [], dict(sorted(across.items())))

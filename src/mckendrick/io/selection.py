@@ -48,13 +48,29 @@ def rows_where(sheet: Sheet, titles: Sequence[str], rows: list[Row], where: Wher
                 f"where=: {cause} {name!r}.{suggestion(name, titles)} There are: {listing(filter(None, titles))}"
             )
         present = list(dict.fromkeys(row.at(found[0]) for row in rows))
-        if not (texts := matching(value, present)):
+        spelled = [] if any(map(str.isdigit, cell(value))) else words(cell(value))  # a slip must not lose a row
+        if not (texts := matching(value, present) | {x for x in present if spelled and words(x) == spelled}):
             raise sheet.error(
                 f"no row has {name} = {value!r}.{suggestion(value, present)} There are: {listing(present)}"
             )
         rows = [row for row in rows if row.at(found[0]) in texts]
         used += found
     return rows, used
+
+
+def narrow(table: Sheet, where: Where) -> None:
+    """Leave the header and the rows that meet the conditions, without the columns that these name."""
+    rows = table.rows
+    start = next((i for i, row in enumerate(rows) if any(map(readings, row.cells[1:]))), 0)
+    top = max(range(start + 1), key=lambda i: (sum(bool(matching(x, rows[i].cells)) for x in where), i < start, i))
+    body, used = rows_where(table, rows[top].cells, rows[top + 1 :], where)
+    table.rows = [
+        Row(row.line, [x for i, x in enumerate(row.cells) if i not in used], row.length - len(used))
+        for row in (rows[top], *body)
+    ]
+    table.rows = [row for row in table.rows if any(row.cells)]
+    if not table.rows:
+        raise table.error("where= leaves no column for the matrix")
 
 
 def check_one_table(sheet: Sheet, columns: Sequence[Column], rows: Sequence[Row], age: int | None) -> None:
@@ -85,7 +101,8 @@ def check_one_table(sheet: Sheet, columns: Sequence[Column], rows: Sequence[Row]
 def key_column(name: str, columns: Sequence[Column], rows: Sequence[Row], first_age: int) -> int | None:
     """The column that gives the sex or the year of each row, by its name or else by all that it holds."""
     for column in columns:
-        if any(key(text) in (SEX_COLUMNS if name == "sex" else YEAR_COLUMNS) for text in column.texts[-1:]):
+        heads_values = any(sex_named(text) or years_in(text) for text in column.texts[-1:])  # "Sex" above "Male"
+        if not heads_values and any(key(x) in (SEX_COLUMNS if name == "sex" else YEAR_COLUMNS) for x in column.texts):
             return column.position
     for column in columns:
         if name == "sex" and sex_named(rows[0].at(column.position)):
@@ -140,8 +157,10 @@ def choose(sheet: Sheet, name: str, wanted: object, tags: Iterable[str], counts:
         return [choice]
     if choice == "both" and parts and counts:
         return present
-    dates = [tag for tag in present if tag.casefold() == choice or (years_in(tag) == {choice} and not year_named(tag))]
-    if len(dates) == 1:
-        return dates
+    near = [x for x in present if (years_in(x) == {choice} and not year_named(x)) or x.casefold() == choice]
+    if readings(choice):  # a code
+        near = near or sorted(matching(choice, present))
+    if len(near) == 1:
+        return near
     reason = " Only read_population adds the sexes, because rates cannot be added." * (choice == "both" and parts)
-    raise sheet.error(f"there is no {name} {wanted!r}. The table has: {listing(dates or present)}.{reason}")
+    raise sheet.error(f"there is no {name} {wanted!r}. The table has: {listing(near or present)}.{reason}")

@@ -17,7 +17,7 @@ from .layout import Layout, read_layout
 from .nested import finest
 from .selection import Where, check_one_table, choose, conditions, key_column, matching, mentioned, row_tags, rows_where
 from .sheet import Row, Sheet
-from .vocabulary import OPEN_AGES, QUANTITY_COLUMNS, UNKNOWN_AGES, VALUE_COLUMNS
+from .vocabulary import OPEN_AGES, QUANTITY_COLUMNS, TOTALS, UNKNOWN_AGES, VALUE_COLUMNS
 
 AGE, VALUE = 0, 1  # the cells of a row of a series
 
@@ -46,8 +46,8 @@ class Series:
     @cached_property
     def _bands(self) -> tuple[list[Label], list[Label]]:
         check_count(self.sheet, len(self.rows), limits.BANDS, "rows of ages")  # before the work of reading each
-        rest = self.totals + self.of_unknown_age + (remainders := self._called(OPEN_AGES))
-        labels = [read_label(self.sheet, row, AGE) for row in self.rows if row not in rest]
+        rest, remainders = TOTALS | UNKNOWN_AGES | OPEN_AGES, self._called(OPEN_AGES)
+        labels = [read_label(self.sheet, row, AGE) for row in self.rows if key(row.at(AGE)) not in rest]
         if not labels:
             raise self.sheet.error("there are no rows of data below the header", self.rows[0])
         for row in remainders:
@@ -67,7 +67,7 @@ class Series:
 
     @property
     def totals(self) -> list[Row]:
-        return [row for row in self.rows if is_total(row.at(AGE))]
+        return self._called(TOTALS)
 
     @property
     def of_unknown_age(self) -> list[Row]:
@@ -93,11 +93,15 @@ def read_series(sheet: Sheet, request: Request, counts: bool = False) -> list[Se
     layout = read_layout(sheet, request.age)
     age = layout.age_columns[0] if layout.age_columns else None
     stubs = [x for x in layout.columns if x.position not in layout.age_columns and x.position not in layout.across]
-    titles = [x.title if x in stubs or x.position == age else "" for x in layout.columns]
-    rows, used = rows_where(sheet, titles, layout.rows, conditions(request.where))
+    where = conditions(request.where)
+    titles = [  # of a heading in several rows, the part that is asked for
+        next((text for name in where for text in matching(name, x.texts)), x.title) * (x.position not in layout.across)
+        for x in layout.columns
+    ]
+    rows, used = rows_where(sheet, titles, layout.rows, where)
     first_age = min([*layout.age_columns, *layout.across])
     keys = {name: key_column(name, stubs, rows, first_age) for name in ("sex", "year")}
-    stack = next((x.position for x in stubs if key(x.title) in QUANTITY_COLUMNS), None)
+    stack = next((x.position for x in stubs if QUANTITY_COLUMNS.intersection(map(key, x.texts))), None)
     stubs = [x for x in stubs if x.position not in (*keys.values(), stack, *used)]
     columns = [layout.columns[i] for i in layout.across] or [x for x in stubs if x.title] or stubs
     columns, rows = _called(sheet, request.column, columns, rows, stack)
@@ -110,10 +114,8 @@ def read_series(sheet: Sheet, request: Request, counts: bool = False) -> list[Se
             if name == "sex":
                 sexes = {row.line: tag for row, tag in zip(rows, tags, strict=True)}
             rows = [row for row, tag in zip(rows, tags, strict=True) if tag in chosen]
-        elif tagged := [x for x in columns if getattr(x, name)]:
-            chosen = choose(sheet, name, wanted, (getattr(x, name) for x in tagged), counts)
-            split = {x.names for x in tagged}  # a column of such a name without a sex or year is in doubt
-            columns = [x for x in columns if getattr(x, name) in chosen or (x not in tagged and x.names not in split)]
+        elif tags := [tag for x in columns if (tag := getattr(x, name))]:
+            columns = _tagged(columns, name, choose(sheet, name, wanted, tags, counts), asked=wanted is not None)
         elif wanted is not None:
             choose(sheet, name, wanted, mentioned(name, layout.titles))
     blocks: dict[tuple[str, str | None], list[Row]] = {}
@@ -128,6 +130,16 @@ def read_series(sheet: Sheet, request: Request, counts: bool = False) -> list[Se
             named = replace(series, names=(name_of(quantity),), title=quantity) if quantity else series
             result.append(replace(named, sex=sex or series.sex))
     return result
+
+
+def _tagged(columns: Sequence[Column], name: str, chosen: Sequence[str], asked: bool) -> list[Column]:
+    """The columns of the chosen sex or year, and those that have none and hold something else."""
+    mine, plain = ([x for x in columns if getattr(x, name) in tags] for tags in (chosen, [None]))
+    if asked:
+        plain = [x for x in plain if x.names not in {y.names for y in columns if getattr(y, name)}]
+    elif plain and chosen in (["female"], ["male"]):  # one sex must not pass for everybody
+        mine = [x._replace(names=x.names or tuple(chosen)) for x in mine]
+    return sorted(mine + plain, key=lambda column: column.position)
 
 
 def _needs_key(age: str) -> bool:
@@ -173,7 +185,9 @@ def _melt(sheet: Sheet, layout: Layout, columns: Sequence[Column], rows: Sequenc
                 yield Series(sheet, (), group[0].title, entries, group[0].sex, False)
         return
     for column in columns:
-        age = max((i for i in layout.age_columns if i < column.position), default=layout.age_columns[0])
+        before, after = ([i for i in layout.age_columns if (i < column.position) == side] for side in (True, False))
+        on_right = layout.age_columns[-1] == len(layout.columns) - 1  # of each table that stands beside another
+        age = after[0] if after and (on_right or not before) else before[-1]
         entries = [entry(row, row.at(age), column) for row in rows]
         yield Series(sheet, column.names, column.title, entries, column.sex, column.position < age)
 
