@@ -234,7 +234,7 @@ cdef class Tally(Workspace):
     cdef void raise_floors(self, vec stalled, vec noisy) noexcept nogil
     cdef vec has_unresolved(self) noexcept nogil
     cdef void save_sums(self) noexcept nogil
-    cdef vec change_since_saved(self) noexcept nogil
+    cdef void compare_with_saved(self, vec *change) noexcept nogil
     cdef vec largest(self) noexcept nogil
     cdef bint is_gone(self, int lane, double share) noexcept nogil
     cdef int negative_flow(self, int lane) noexcept nogil

@@ -131,11 +131,15 @@ cdef class Tally(Workspace):
     cdef void save_sums(self) noexcept nogil:
         memcpy(self.saved_sums, self.sums, <Py_ssize_t> self.integrals * self.shape.profiles * 2 * sizeof(vec))
 
-    cdef vec change_since_saved(self) noexcept nogil:
-        """The largest difference between an integral and its saved value, relative to that of its absolute value."""
+    cdef void compare_with_saved(self, vec *change) noexcept nogil:
+        """The largest `change` of an integral from its saved value, relative to the integral of its absolute value.
+
+        It is not returned, because with bounds checks Cython would assign a scalar 0 to the vector.
+        """
         cdef int i, band, profile, p, at, k = self.shape.integrands
-        cdef vec change = splat(0), size
+        cdef vec size
         cdef Banded integrand
+        change[0] = splat(0)
         for i in range(k):
             integrand = self.integrands[i]
             for band in range(self.partitions[integrand.partition].bands if integrand.partition >= 0 else 1):
@@ -143,8 +147,7 @@ cdef class Tally(Workspace):
                     size = self.state.scales.integral[profile * k + i] - self.floors.integral[profile * k + i] + TINY
                     at = 2 * ((integrand.first + band) * self.shape.profiles + profile)
                     for p in range(2):
-                        change = vmax(change, vabs(self.sums[at + p] - self.saved_sums[at + p]) / vabs(size))
-        return change
+                        change[0] = vmax(change[0], vabs(self.sums[at + p] - self.saved_sums[at + p]) / vabs(size))
 
     cdef vec largest(self) noexcept nogil:
         """The highest peak of any profile."""

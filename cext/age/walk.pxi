@@ -44,9 +44,9 @@ cdef enum:
 cdef class Walk(Workspace):
     """Integrates the profiles of the clock that `tables` describes. `poll` is called now and then, and may raise.
 
-    `parts` is 0 for the state alone, 1 for real responses at the frequency 0, and 2 for complex ones. `active` marks the
-    compartments that respond, and `wanted` the integrands whose response is needed. `strict` holds the responses to
-    the tolerance too, and not only the state. If `needed` marks some compartments, the walk is lean: it leaves the
+    `parts` is 0 for the state alone, 1 for real responses at the frequency 0, and 2 for complex ones. `active` marks
+    the compartments that respond, and `wanted` the integrands whose response is needed. `strict` holds the responses
+    to the tolerance too, and not only the state. If `needed` marks some compartments, the walk is lean: it leaves the
     others out of the state, and the integrals that are not wanted at 0.
     """
 
@@ -144,7 +144,7 @@ cdef class Walk(Workspace):
         self._pass(NARROWEST_AT_POLES, MOST_PANELS)
         self.tally.save_sums()
         self._pass(NARROWEST, MOST_PANELS)
-        error = self.tally.change_since_saved()
+        self.tally.compare_with_saved(&error)
         error = doubted * if_less(error, splat(WORST_POLE_ERROR), error, splat(WORST_POLE_ERROR))
         for k in range(self.count):
             self.outcomes[self.first + k].pole_error = lanes(&error)[k]

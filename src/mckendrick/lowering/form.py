@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..arrays import Array
 from ..model.equations import Equations
 from ..model.expression import (
     AGE,
@@ -68,14 +67,6 @@ class Clock:
         self.integrals: dict[Integral, list[Node]] = {}  # and the leaves that stand for their values
         self.drives: dict[Node, Drive] = {}  # by the leaf that stands for them
         self.jumps: Jumps
-
-    def partitions(self) -> tuple[dict[Edges | None, int], Array, Array]:
-        """The number of each set of bands in use (-1 for None), their offsets and sizes, and all their edges."""
-        used = [x.edges for x in self.drives.values()] + [x.edges for x in self.integrals]
-        sets = [edges for edges in dict.fromkeys(used) if edges]
-        offsets = np.cumsum([0, *map(len, sets)])
-        table = np.column_stack([offsets[:-1], np.diff(offsets)]).astype(np.intc)
-        return {None: -1} | {edges: i for i, edges in enumerate(sets)}, table, np.concatenate([[], *sets])
 
 
 class Form:

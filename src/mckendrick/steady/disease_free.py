@@ -186,10 +186,10 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
         trial = System(Batch(batch.model, batch.values), time=time)
         groups = [group for group in plan.populations if group.kind != "closed"]
         closed = {name for group in plan.populations if group.kind == "closed" for name in group.names}
-        felt = compartments_in([rate for group in groups for rate in group.rates]) & closed & given.graphs.keys()
-        if densities := sorted(name for name in felt if equations.clock_of[name]):
+        used = compartments_in([rate for group in groups for rate in group.rates]) & closed & given.graphs.keys()
+        if densities := sorted(name for name in used if equations.clock_of[name]):
             raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, gauged depends on {densities[0]}")
-        held = given.totals(batch, v[:, : plan.totals]) * [name in felt for name in plan.form.total_names]
+        held = given.totals(batch, v[:, : plan.totals]) * [name in used for name in plan.form.total_names]
         background = solve_background(trial, batch.living(rows), groups, held, given.what)
         v[background.rows] = background.v
         optional = all(named and group.kind == "reproducing" for group, _, named in filled)

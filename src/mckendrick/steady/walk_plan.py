@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,10 @@ class WalkPlan:
             by_drive=substitute(list(self.by_drive.values()), given or {}),
             sources=substitute(list(sources.values()), given or {}),
         )
-        partition, partitions, edges = clock.partitions()
+        used = [x.edges for x in clock.drives.values()] + [x.edges for x in clock.integrals]
+        edges = [x for x in dict.fromkeys(used) if x]  # of each partition
+        partition = {None: -1} | {x: i for i, x in enumerate(edges)}
+        firsts = accumulate(map(len, edges), initial=0)
         own = {x: i for i, x in enumerate(x for values in clock.integrals.values() for x in values)}
         newborn = {leaf: i for i, leaf in enumerate(clock.births)}
         directions = (
@@ -137,8 +141,10 @@ class WalkPlan:
             directions=table(DIRECTION, directions),
             fields=_banded((len(form.parameters) + x.first, partition[x.edges]) for x in fields.values()),
             integrands=_banded((own[values[0]], partition[x.edges]) for x, values in clock.integrals.items()),
-            partitions=table(PARTITION, (dict(first_edge=first, bands=bands) for first, bands in partitions.tolist())),
-            edges=edges,
+            partitions=table(
+                PARTITION, (dict(first_edge=i, bands=len(x)) for x, i in zip(edges, firsts, strict=False))
+            ),
+            edges=np.concatenate([[], *edges]),
             first_integral=form.integrals.index(next(iter(own))) if own else 0,
             integrals=len(own),
         )
