@@ -244,8 +244,8 @@ def with_latency():
 
 @pytest.mark.parametrize("model", [sir("where(P > 0.02, 0.05, 0.3)*P", end=500), with_latency()])
 def test_sliding_is_refused_on_the_first_meshes_and_named(model, monkeypatch):
-    meshes, survey = [], Run._populated
-    monkeypatch.setattr(Run, "_populated", lambda run, mesh: meshes.append(mesh) or survey(run, mesh))
+    meshes, populated = [], Run._populated
+    monkeypatch.setattr(Run, "_populated", lambda run, mesh: meshes.append(mesh) or populated(run, mesh))
     with pytest.raises(mk.SolverError, match=r"slides along the switch integral\(I\) > 0.02 in the .*S -> "):
         mk.simulate(model, [0, 100, 400], dict.fromkeys(model._equations.clock_of, 0) | START)
     assert len(meshes) < 8
