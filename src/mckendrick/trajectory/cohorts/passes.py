@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,10 @@ class ClockPlan:
 
     def __init__(self, form: Form, clock: Clock, dynamic: set[Node]) -> None:
         self.form, self.clock = form, clock
-        number, partitions, self.edges = clock.partitions()
-        self.first_band = {x: first for x, (first, _) in zip(filter(None, number), partitions.tolist(), strict=True)}
+        used = [x.edges for x in clock.drives.values()] + [x.edges for x in clock.integrals]
+        partitions = [edges for edges in dict.fromkeys(used) if edges]
+        self.first_band = dict(zip(partitions, accumulate(map(len, partitions), initial=0), strict=False))
+        self.edges = np.concatenate([[], *partitions])  # of all bands, one partition after another
         self._tables: dict[Table, Node] = {}  # with the variables that stand for them
         self._banded: dict[tuple[Node, Node], Node] = {}  # the same for banded rates, by function of age and drive
         self.members, self._densities, births, moves, rests = reduced(clock)
