@@ -125,10 +125,10 @@ cdef class Stepper(Workspace):
     cdef void step(self, Block *block, Method method) noexcept nogil
     cdef void linearise(self, const Block *block) noexcept nogil
     cdef bint is_stiff(self, int lane, double step) noexcept nogil
-    cdef void _evaluate(self, const Block *block, double fraction, vec *out) noexcept nogil
+    cdef inline void _evaluate(self, const Block *block, double fraction, vec *out) noexcept nogil
     cdef void _explicit(self, Block *block) noexcept nogil
     cdef void _implicit(self, Block *block) noexcept nogil
-    cdef void _euler_steps(self, const Block *block, int count, vec *change) noexcept nogil
+    cdef inline void _euler_steps(self, const Block *block, int count, vec *change) noexcept nogil
 
 
 @cython.final
@@ -147,10 +147,10 @@ cdef class Series(Workspace):
 
     cdef void set_parameters(self, const double *values, Py_ssize_t width, int count) noexcept nogil
     cdef void begin(self, Block *block, const vec *unit, double tolerance) noexcept nogil
-    cdef void expand(self, double span, vec *longest) noexcept nogil
-    cdef void interpolate(self, Block *block, int g, vec time) noexcept nogil
-    cdef void step(self, Block *block, const vec *unit, vec *accepted) noexcept nogil
-    cdef void _first_order(self, const vec *unit) noexcept nogil
+    cdef inline void expand(self, double span, vec *longest) noexcept nogil
+    cdef inline void interpolate(self, Block *block, int g, vec time) noexcept nogil
+    cdef inline void step(self, Block *block, const vec *unit, vec *accepted) noexcept nogil
+    cdef inline void _first_order(self, const vec *unit) noexcept nogil
 
 
 @cython.final
@@ -173,12 +173,12 @@ cdef class Integrator(Workspace):
 
     cdef int _integrate(self, int count) except -1 nogil
     cdef void _load(self, const double[:, ::1] values, const double[:, ::1] start, int count) noexcept nogil
-    cdef bint _attend(self, int lane, bint due, long steps) noexcept nogil
-    cdef bint _pass_stop(self, int lane) noexcept nogil
-    cdef void _choose_steps(self) noexcept nogil
-    cdef int _step_by_series(self) except -1 nogil
-    cdef void _step_with_rejection(self) noexcept nogil
-    cdef void _record(self, int lane, const vec *state) noexcept nogil
+    cdef inline bint _attend(self, int lane, bint due, long steps) noexcept nogil
+    cdef inline bint _pass_stop(self, int lane) noexcept nogil
+    cdef inline void _choose_steps(self) noexcept nogil
+    cdef inline int _step_by_series(self) except -1 nogil
+    cdef inline void _step_with_rejection(self) noexcept nogil
+    cdef inline void _record(self, int lane, const vec *state) noexcept nogil
 
 
 @cython.final
@@ -199,7 +199,7 @@ cdef class EventLocator(Workspace):
     cdef bint _enter(self, double start, double end, bint first) noexcept nogil
     cdef void _sample(self, double low, double high) noexcept nogil
     cdef void _evaluate(self, const vec *state) noexcept nogil
-    cdef double _guard(self, int index, int lane) noexcept nogil
+    cdef inline double _guard(self, int index, int lane) noexcept nogil
     cdef int _first_negative(self) noexcept nogil
     cdef bint _may_dip(self, int last) noexcept nogil
     cdef int _narrow(self, int lane, double width) noexcept nogil

@@ -51,7 +51,7 @@ cdef class Feedback(Workspace):
     cdef void find(self, Py_ssize_t line, cdouble shift, const cdouble[:, :, :] jacobians, Py_ssize_t k) noexcept nogil
     cdef bint is_below(self, double level) noexcept nogil
     cdef double angle(self) noexcept nogil
-    cdef cdouble *_row(self, int i) noexcept nogil
+    cdef inline cdouble *_row(self, int i) noexcept nogil
 
 
 @cython.final
@@ -68,9 +68,9 @@ cdef class Lines(Workspace):
     cdef double[::1] requested_frequencies
     cdef Py_ssize_t requested
 
-    cdef void _request(self, Py_ssize_t p, double frequency) noexcept nogil
+    cdef inline void _request(self, Py_ssize_t p, double frequency) noexcept nogil
     cdef void _refine(self, Py_ssize_t p) noexcept nogil
-    cdef double _width(self, const Sample *sample) noexcept nogil
-    cdef cdouble _slope(self, const Sample *sample) noexcept nogil
+    cdef inline double _width(self, const Sample *sample) noexcept nogil
+    cdef inline cdouble _slope(self, const Sample *sample) noexcept nogil
     cdef cdouble _normaliser(self, Py_ssize_t p, double frequency) noexcept nogil
     cdef double _count(self, Py_ssize_t p) noexcept nogil
