@@ -81,7 +81,7 @@ cdef struct Section:
 
 
 cdef enum:
-    MOST_SECTIONS = 6
+    MOST_SECTIONS = 9
 
 
 cdef inline double *lanes(const vec *x) noexcept nogil:

@@ -8,7 +8,7 @@ it can be. A section that names an input again starts afresh from it.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,10 +44,17 @@ class _Value:
 class Program:
     """Compiled sections. Each pair in `sums` adds an output to the last: the sum of its products along the block.
 
+    A kernel may skip the sections `optional`: later ones use nothing that they compute.
     `code` holds the result, in the tables that cext/common/common.pxd declares.
     """
 
-    def __init__(self, sections: Sequence[Section], uniform: int = 1, sums: Sequence[tuple[Node, Node]] = ()) -> None:
+    def __init__(
+        self,
+        sections: Sequence[Section],
+        uniform: int = 1,
+        sums: Sequence[tuple[Node, Node]] = (),
+        optional: Container[int] = (),
+    ) -> None:
         self._tables: dict[Piecewise, int] = {}
         self._constants = {ZERO: _Value("constant", (), 0, True)}
         self._code: list[list[_Value]] = [[] for _ in sections]
@@ -60,7 +67,8 @@ class Program:
             values.update((x, _Value("input", (), index, index < uniform)) for x in section.inputs)
             self._inputs.append([(i, values[x]) for i, x in enumerate(section.inputs)])
             dots = [node("dot", *pair) for pair in sums] if index == len(sections) - 1 else []
-            self._outputs.append(self._emit([*section.outputs, *dots], values, index, uniform))
+            known = dict(values) if index in optional else values
+            self._outputs.append(self._emit([*section.outputs, *dots], known, index, uniform))
         if sum(map(len, self._code)) > limits.PROGRAM_LENGTH:
             raise ModelError(f"the model needs more than {limits.PROGRAM_LENGTH} operations in one program")
         self._fuse()

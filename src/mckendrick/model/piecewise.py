@@ -56,6 +56,13 @@ class Piecewise:
     def _antiderivatives(self) -> Array:
         return chebyshev.chebint(self.coefficients.T)
 
+    @cached_property
+    def antiderivatives(self) -> Array:
+        """[finite piece, term]: the series of the integral from the piece's left end."""
+        return np.ascontiguousarray(chebyshev.chebint(self.coefficients[:-1], lbnd=-1, axis=1)) * (
+            np.diff(self.edges[:-1])[:, None] / 2
+        )
+
     def integrals(self, edges: Array) -> Array:
         """The integral between each pair of neighbouring `edges`, which are finite."""
         points = np.union1d(edges, self.edges[(self.edges > edges[0]) & (self.edges < edges[-1])])

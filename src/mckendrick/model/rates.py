@@ -64,11 +64,12 @@ class RateCheck:
         rates = [link.rate for link in equations.links]
         self.jumps = {clock: Jumps(rates, equations.scope[clock]) for clock in equations.ends}
         self.time_jumps = Jumps(rates, T)
+        self._counted = False  # whether sampling has shown that the jumps in age are within their limit at any values
 
     def problems(self, values: Array, span: tuple[float, float] | None = None) -> dict[int, str]:
         """What is wrong, for each row of parameter `values` that has a fault. Forced rates need a `span` of time."""
         found: dict[int, str] = {}
-        ranges = self._ranges(values, span) if len(values) > 1 else None  # sampling one model also counts its jumps
+        ranges = self._ranges(values, span) if len(values) > 1 or span or self._counted else None
         for link in self.equations.links:
             if (span is None and link.rate.depends & TIME) or (ranges and surely_sound(link.rate, ranges)):
                 continue
@@ -79,6 +80,9 @@ class RateCheck:
                 for row, text in self._check(link, values[start : start + (1 if same else batch)], span).items():
                     for i in range(len(values)) if same else [start + row]:
                         found.setdefault(i, text)
+        if not ranges:
+            fixed = not self.equations.columns(list(self.equations.ends.values()))
+            self._counted = fixed and not any(x.curved or x.recurring for x in self.jumps.values())
         return found
 
     def _ranges(self, values: Array, span: tuple[float, float] | None) -> dict[Node, Interval]:

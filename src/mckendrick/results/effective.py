@@ -11,7 +11,7 @@ from ..lowering.batch import Batch
 from ..lowering.states import Profiles, Start
 from ..steady.disease_free import frozen_states
 from ..steady.invasion import invade, require_infection, require_r0
-from ..trajectory.cohorts.snapshots import snapshot
+from ..trajectory.snapshots import snapshot
 from .equilibria import Equilibrium
 from .reports import Result, equations_of
 from .solution import Solution

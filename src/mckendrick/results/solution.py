@@ -15,9 +15,11 @@ from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
 from ..model.model import Model
 from ..named import NamedMapping
-from ..trajectory.cohorts.tracing import Tracer
+from ..trajectory.cells.controller import CellRecipe
+from ..trajectory.cells.densities import densities_at
 from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
 from ..trajectory.request import Request
+from ..trajectory.tracing import Tracer
 
 
 class Solution(NamedMapping[Array]):
@@ -31,7 +33,7 @@ class Solution(NamedMapping[Array]):
     error : float
         The estimated largest error of any total, relative to that total's largest value. It is at most `rtol`.
     work : float
-        Time steps taken, or with clocks, updates of one compartment in one cohort.
+        Time steps taken, or with clocks, updates of one compartment in one cohort or cell.
 
     Examples
     --------
@@ -39,6 +41,8 @@ class Solution(NamedMapping[Array]):
     >>> sol["I"][:3].round(5)
     array([0.01   , 0.0405 , 0.26133])
     """
+
+    _last_densities: tuple[object, dict[str, Array]] = None, {}
 
     def __init__(self, model: Model, t: ArrayLike, initial: State, rtol: float) -> None:
         if isinstance(initial, Solution):
@@ -69,9 +73,23 @@ class Solution(NamedMapping[Array]):
         (3, 4)
         """
         checked = checked_ages(self.model._equations, name, ages)
-        times, points = (x.ravel() for x in np.meshgrid(self.t, checked.ravel(), indexing="ij"))
-        values = self._tracer.densities(str(self.model._equations.clock_of[name]), times, points)[name]
-        return values.reshape(len(self.t), *checked.shape)
+        clock = str(self.model._equations.clock_of[name])
+        distinct, index = np.unique(checked, return_inverse=True)
+        key = clock, distinct.tobytes()
+        if self._last_densities[0] != key:  # the other compartments at these ages are often wanted next
+            self._last_densities = key, self._densities(clock, distinct)
+        return self._last_densities[1][name][:, index.reshape(checked.shape)]
+
+    def _densities(self, clock: str, ages: Array) -> dict[str, Array]:
+        """All those of a `clock`, as [time, age]."""
+        inside = ages[ages <= self.model.ages[clock]]
+        if isinstance(self._recipe, CellRecipe) and inside.size:
+            peaks = {name: total.max() for name, total in self.items()}
+            found = densities_at(Batch(self.model), self._start, self.t, self.rtol, clock, inside, peaks)
+            if found is not None:
+                return {name: np.pad(x, ((0, 0), (0, len(ages) - len(inside)))) for name, x in found.items()}
+        times, points = (x.ravel() for x in np.meshgrid(self.t, ages, indexing="ij"))
+        return {name: x.reshape(len(self.t), -1) for name, x in self._tracer.densities(clock, times, points).items()}
 
     def _observe(self, graphs: tuple[Node, ...], counters: tuple[Node, ...] = (), floor: float = 0.0) -> Array:
         """Further records, from a new solve under the same promise. The totals come along to steer it."""

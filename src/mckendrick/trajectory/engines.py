@@ -11,15 +11,17 @@ from ..arrays import Array
 from ..errors import SolverError
 from ..lowering.batch import ONLY, Batch
 from ..lowering.states import Start
+from .cells.controller import CellRecipe, CellRun
+from .cells.plan import cell_plan
 from .cohorts.controller import Controller, Recipe
 from .cohorts.held import held_model
 from .cohorts.marching import Run
-from .cohorts.snapshots import snapshot
 from .cohorts.switched_runs import SwitchedRun
-from .cohorts.tracing import Tracer
 from .ode import driver as ode
 from .plan import TrajectoryPlan, trajectory_plan
-from .request import Request
+from .request import Request, probed_links
+from .snapshots import snapshot
+from .tracing import Tracer
 
 LEAST_PEAK = 1e-280  # errors of a record that stays 0 are relative to this
 
@@ -28,7 +30,7 @@ class Followed(NamedTuple):
     records: Array  # [point, record, time]
     errors: Array  # estimated, relative to each record's peak
     work: Array  # steps, or with clocks: passes over one cohort of one compartment
-    recipe: Recipe | None  # for a batch of one with clocks
+    recipe: Recipe | CellRecipe | None  # for a batch of one with clocks
 
 
 class Engine(ABC):
@@ -69,7 +71,25 @@ class CohortEngine(Engine):
     """For models with a clock."""
 
     def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
-        plan = trajectory_plan(self.batch.equations, *request)
+        batch, count = self.batch, request.observed + len(probed_links(self.batch.equations))
+        records, errors = np.full((len(batch), count, len(times)), np.nan), np.full(len(batch), np.inf)
+        work, recipe, plan = np.zeros(len(batch)), None, cell_plan(batch.equations, request)
+        for rows, profiles in start.groups if plan else ():
+            assert plan is not None
+            run = CellRun(plan, batch, start.totals, profiles, times, self.rtol)
+            run.solve(batch.living(rows), floors + LEAST_PEAK, records, errors)
+            work, recipe = work + run.work, run.recipe
+        left = np.isinf(errors) & batch.alive
+        if not left.any():
+            return Followed(records, errors, work, recipe)
+        rest = Start(
+            start.totals, [(rows[left[rows]], profiles) for rows, profiles in start.groups if left[rows].any()]
+        )
+        others = self._over_all_cohorts(trajectory_plan(batch.equations, *request), rest, times, floors)
+        records[left], errors[left] = others.records[left], others.errors[left]
+        return Followed(records, errors, work + others.work, others.recipe)
+
+    def _over_all_cohorts(self, plan: TrajectoryPlan, start: Start, times: Array, floors: Array) -> Followed:
         batch, held, totals = self.batch, held_model(plan), _with_counters(plan, start)
         records = np.full((len(batch), (held.plan()[0] if held else plan).records, len(times)), np.nan)
         errors, work, recipe = np.full(len(batch), np.inf), np.zeros(len(batch)), None

@@ -12,10 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from ...arrays import Array
-from ...errors import SolverError
-from ...lowering.states import Profiles, support
-from ...model.piecewise import Piecewise
+from ..arrays import Array
+from ..errors import SolverError
+from ..lowering.states import Profiles, support
+from ..model.piecewise import Piecewise
 from .tracing import Tracer
 
 NODES = legendre.leggauss(8)[0]
