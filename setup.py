@@ -16,8 +16,13 @@ PACKAGE, BUILD = "mckendrick.kernels", Path("build", "checked" if CHECKED else "
 FOLDERS = sorted(path for path in Path("cext").iterdir() if path.is_dir())
 TARGETS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
-    TARGETS["avx2"] = ["-mavx2", "-mfma"]
-    TARGETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
+    # These follow CFLAGS, and so undo its -march=native. A flag such as -mavx2 outlives a later -march, so those are
+    # undone too: every later vector extension builds on SSE3.
+    PLAIN = ["-march=x86-64", "-mtune=generic", "-mno-sse3", "-mno-bmi", "-mno-bmi2", "-mno-lzcnt", "-mno-movbe"]
+    TARGETS["baseline"] = [*PLAIN, "-mno-popcnt"]
+    TARGETS["avx2"] = [*PLAIN, "-mavx2", "-mfma"]
+    TARGETS["avx512"] = [*PLAIN, "-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
+BASELINE = TARGETS["baseline"]
 LEVELS = os.environ.get("MCKENDRICK_LEVELS", " ".join(TARGETS)).replace(",", " ").split()
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"] if CHECKED else []
 # No -ffast-math: it changes results, and with GCC 12 it turns off subnormal numbers for the whole process.
@@ -55,8 +60,8 @@ def at_level(level: str, generated: Path) -> Extension:
 # Cython's own support code, such as that for memory views, is compiled once for all modules.
 support, processor, *kernels = cythonize(
     [
-        Extension(f"{PACKAGE}._cython", [str(BUILD / "_cython.c")], extra_compile_args=["-O2", "-g0"]),
-        extension(f"{PACKAGE}.processor", Path("cext/common/processor.pyx"), [], ["cext/common/simd.h"]),
+        Extension(f"{PACKAGE}._cython", [str(BUILD / "_cython.c")], extra_compile_args=["-O2", "-g0", *BASELINE]),
+        extension(f"{PACKAGE}.processor", Path("cext/common/processor.pyx"), BASELINE, ["cext/common/simd.h"]),
         *(Extension(f"{PACKAGE}.{folder.name}", [str(folder / f"{folder.name}.pyx")]) for folder in FOLDERS),
     ],
     build_dir=str(BUILD),
