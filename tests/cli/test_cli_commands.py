@@ -1,5 +1,6 @@
 """Each command, and the mistakes that a user can make on the command line."""
 
+import json
 import os
 import re
 import sys
@@ -71,6 +72,49 @@ def test_shards_fill_a_store_and_status_follows_them(run):
     assert run("status run.zarr -o -") == run("sweep sis.toml -q")
 
 
+def test_status_tells_a_script_what_is_left(run):
+    for index in (1, 4):
+        run(f"sweep sis.toml --store run.zarr --shard {index}/6")
+    done = run("status run.zarr --shards 6 --check")
+    assert done.status == 3 and "unfinished of 6: 0,2-3,5\n" in done.out
+    assert re.search(f"SIMD +{kernels.LEVEL}\n", done.out)
+    done = run("status run.zarr --shards 3 --json")
+    expected = {"finished": False, "points": {"ok": 2, "failed": 0, "pending": 4}, "unfinished_shards": [0, 2]}
+    assert done.status == 0 and expected.items() <= json.loads(done.out).items()
+    run("sweep sis.toml --store run.zarr")
+    done = run("status run.zarr --shards 6 --verify --check")
+    assert done.status == 0 and re.search("damaged +none\nshards +unfinished of 6: none", done.out)
+
+
+def test_status_finds_damage_and_failed_points(run, with_study):
+    with_study('outputs = ["r0"]\ngrid.beta = [0.2, -1, 0.3]')
+    run("sweep sis.toml --store run.zarr")
+    os.truncate("run.zarr/r0/c.2", 9)
+    before = contents("run.zarr")
+    assert run("status run.zarr --check").status == 4
+    done = run("status run.zarr --verify --json --check --shards 3")
+    report = json.loads(done.out)
+    assert (done.status, report["damaged"], report["unfinished_shards"]) == (3, ["r0/c.2"], [2])
+    assert [x["point"] for x in report["first_failures"]] == [1] and contents("run.zarr") == before
+    assert run("status run.zarr --verify -o -").table["status"][2] == "pending"
+
+
+def test_a_store_in_the_current_folder(run, monkeypatch):
+    os.mkdir("here")
+    monkeypatch.chdir("here")
+    assert run("sweep ../sis.toml --store . -q") == (0, "", "")
+    assert run("status . -o -") == run("sweep ../sis.toml -q")
+
+
+def test_a_scheduler_file_that_does_not_come_or_is_none(run):
+    import dask
+
+    with dask.config.set({"distributed.comm.timeouts.connect": "50ms"}):
+        assert "no Dask scheduler wrote this file within 0.05 s" in run("sweep sis.toml --scheduler-file x.json").error
+    Path("x.json").write_text('{"address": null}')
+    assert "has no address" in run("sweep sis.toml --scheduler-file x.json").error
+
+
 def test_a_changed_file_does_not_touch_the_store(run):
     run("sweep sis.toml --store run.zarr")
     before = contents("run.zarr")
@@ -124,6 +168,7 @@ def test_the_demo_prints_what_single_calls_give_and_saves_a_figure(run, monkeypa
         ("sweep sis.toml --store sis.toml/run.zarr", "cannot create the store"),
         ("sweep sis.toml --dask nonsense://127.0.0.1:1", "cannot reach a Dask scheduler"),
         ("status run.zarr", "there is no store"),
+        ("status run.zarr --shards 2 -o x.csv", "Give one of them"),
         ("demo --figure map.pngg", "Did you mean 'png'"),
         ("demo --figure nowhere/map.png", "cannot write"),
     ],

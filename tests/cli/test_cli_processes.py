@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,6 +76,41 @@ def test_sigterm_ends_all_mpi_ranks_and_keeps_the_finished_chunks(with_study):
     with on_three_ranks("sis.toml", "--store", "run.zarr") as process:
         assert "Traceback" not in stop_midway(process, signal.SIGTERM)
     assert process.returncode != 0
+
+
+# The last rank cannot import a module. Its exit status is hidden, as from a launcher that ignores one, such as srun.
+BROKEN_RANK = """
+import os, sys, time
+from mckendrick.cli import main
+if "2" in (os.environ.get("OMPI_COMM_WORLD_RANK"), os.environ.get("PMI_RANK")):
+    sys.modules[sys.argv[1]] = None
+    try:
+        main(["sweep", "sis.toml", "--mpi"])
+    finally:
+        time.sleep(1000)
+main(["sweep", "sis.toml", "--mpi"])
+"""
+
+
+@pytest.mark.parametrize("module", ["numpy", "mpi4py.futures"], ids=["before MPI starts", "after"])
+def test_a_rank_that_fails_at_import_ends_the_job(module):
+    with started(*three_ranks(), "-c", BROKEN_RANK, module) as process:
+        try:
+            errors = process.communicate(timeout=PATIENCE)[1]
+        finally:
+            process.terminate()  # which the launcher passes on to the ranks
+    assert process.returncode == 1 and re.search(f"rank 2 on .* ends the job: .*{module}", errors), errors
+
+
+def test_a_rank_that_waits_for_the_others_to_start_hears_sigterm():
+    """Inside MPI, as inside this stand-in, Python's handlers do not run."""
+    Path("mpi4py").mkdir()
+    Path("mpi4py/__init__.py").touch()
+    Path("mpi4py/MPI.py").write_text("print('waiting', flush=True)\nsum(range(10**15))")
+    with started(sys.executable, "-m", "mckendrick", "sweep", "sis.toml", "--mpi") as process:
+        assert process.stdout.readline() == "waiting\n"
+        process.terminate()
+        assert process.wait(PATIENCE) == -signal.SIGTERM
 
 
 def test_a_closed_pipe_ends_the_command_quietly():

@@ -6,6 +6,7 @@ import shutil
 import sys
 import sysconfig
 import time
+from concurrent.futures import Executor, Future
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,19 @@ def aged_study(**changes):
     outputs = ["r0", "endemic.I", "I"]
     model = mk.models.sei(max_age=60)
     return {"model": model, "points": points, "outputs": outputs, "t": range(4), "initial": {"I": 0.01}} | changes
+
+
+class AtOnce(Executor):
+    """Computes each task when it is submitted."""
+
+    def __init__(self, workers=None):
+        self._max_workers, self.submitted = workers, 0
+
+    def submit(self, function, /, *arguments):
+        self.submitted += 1
+        future = Future()
+        future.set_result(function(*arguments))
+        return future
 
 
 def bits(result):

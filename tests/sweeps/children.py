@@ -46,6 +46,20 @@ def sweep_shard(store, shard, barrier):
     mk.sweep(**small_study(), store=store, chunk_size=2, shard=shard, threads=1)
 
 
+def sweep_until_rename(store, renames):
+    """SIGKILL just before one of the renames by which a store changes."""
+
+    def watch(event, arguments):
+        nonlocal renames
+        if event == "os.rename" and f"{os.sep}next{os.sep}" not in str(arguments[1]):  # not Zarr's, inside a draft
+            renames -= 1
+            if renames == 0:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(watch)
+    mk.sweep(**small_study(), store=store, chunk_size=35, threads=1)
+
+
 def sweep_then_fork(folder):
     """The parent uses threads, BLAS and Zarr's event loop, none of which exist in the child."""
     expected = bits(mk.sweep(**small_study(), threads=2, chunk_size=4, store=folder / "parent.zarr"))

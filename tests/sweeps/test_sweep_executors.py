@@ -5,10 +5,12 @@ import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
+import dask
 import numpy as np
 import pytest
 import threadpoolctl
@@ -16,34 +18,24 @@ from sweeps import children
 from sweeps.cases import (
     DASK,
     PATIENCE,
+    AtOnce,
     aged_study,
     bits,
     contents,
     environment,
     processes,
     sis,
+    sis_r0,
     small_study,
     three_ranks,
 )
 
 import mckendrick as mk
+from mckendrick import kernels
 from mckendrick.cli import main
 from mckendrick.sweeps import executors
 from mckendrick.sweeps.store import Store
 from mckendrick.sweeps.study import Study
-
-
-class AtOnce(Executor):
-    """Computes each task when it is submitted."""
-
-    def __init__(self, workers=None):
-        self._max_workers, self.submitted = workers, 0
-
-    def submit(self, function, /, *arguments):
-        self.submitted += 1
-        future = Future()
-        future.set_result(function(*arguments))
-        return future
 
 
 @pytest.fixture(scope="module")
@@ -140,6 +132,16 @@ def test_a_worker_of_another_version_is_refused(pool, monkeypatch):
         mk.sweep(**small_study(), executor=pool)
 
 
+def test_a_store_records_the_simd_levels_of_the_workers(tmp_path, monkeypatch):
+    own, path = kernels.LEVEL, tmp_path / "run.zarr"
+    monkeypatch.setattr(kernels, "LEVEL", "only here")
+    with ProcessPoolExecutor(1, processes()) as executor:
+        mk.sweep(**small_study(), executor=executor, store=path, shard=(0, 2))
+    assert Store(path).levels == {own}
+    mk.sweep(**small_study(), store=path)
+    assert Store(path).levels == {own, "only here"}
+
+
 def test_a_broken_pool_is_an_error_that_keeps_the_finished_chunks(tmp_path, monkeypatch):
     with ProcessPoolExecutor(1, processes()) as executor:
         after_chunks(3, lambda: executor.submit(signal.raise_signal, signal.SIGKILL).exception(PATIENCE), monkeypatch)
@@ -155,6 +157,10 @@ def test_mpi_ranks_give_the_bits_of_threads(tmp_path):
     assert (run.returncode, run.stdout) == (0, "the same bits on 2 workers\n"), run.stderr
 
 
+def on_loopback(folder, **scheduler):
+    return DASK | {"local_directory": folder, "scheduler_kwargs": DASK["scheduler_kwargs"] | scheduler}
+
+
 @mock.patch.dict(os.environ)  # Dask sets OMP_NUM_THREADS here, for its workers to inherit
 def test_a_dask_cluster_survives_a_killed_worker_and_serves_the_command_line(tmp_path, monkeypatch, capsys):
     from distributed import Client, LocalCluster
@@ -162,12 +168,66 @@ def test_a_dask_cluster_survives_a_killed_worker_and_serves_the_command_line(tmp
     file = tmp_path / "study.toml"
     file.write_text('model = "seis"\n[study]\noutputs = ["r0"]\ngrid.beta = [0.002, 0.004]')
     mk.sweep(**small_study(), store=tmp_path / "threads.zarr", chunk_size=2)
-    with LocalCluster(n_workers=2, local_directory=tmp_path, **DASK) as cluster, Client(cluster) as client:
+    options = on_loopback(tmp_path, scheduler_file=str(tmp_path / "scheduler.json"))
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         address, victim = client.run(os.getpid).popitem()
         after_chunks(5, lambda: os.kill(victim, signal.SIGKILL), monkeypatch)
         mk.sweep(**small_study(), executor=client, store=tmp_path / "dask.zarr", chunk_size=2)
         assert address not in client.nthreads()
         assert main(["sweep", str(file), "--dask", cluster.scheduler_address]) == 0
+        assert main(["sweep", str(file), "--scheduler-file", str(tmp_path / "scheduler.json")]) == 0
     assert contents(tmp_path / "dask.zarr") == contents(tmp_path / "threads.zarr")
     table = capsys.readouterr().out
-    assert main(["sweep", str(file)]) == 0 and capsys.readouterr().out == table
+    assert main(["sweep", str(file)]) == 0 and 2 * capsys.readouterr().out == table
+
+
+def cluster_in_this_process(workers, tmp_path, **scheduler):
+    from distributed import LocalCluster
+
+    return LocalCluster(n_workers=workers, processes=False, protocol="tcp://", **on_loopback(tmp_path, **scheduler))
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_adaptive_dask_cluster_grows(stored, tmp_path, monkeypatch):
+    """No task ends until there are three workers. Dask counts each as 0.5 s, and wants them all done in 5 s."""
+    from distributed import Client
+
+    compute, beta = Study.compute, np.linspace(0.1, 0.3, 32 * 1024)
+    deadline = time.monotonic() + PATIENCE
+
+    def held_back(self, points):
+        while len(seen) < 3 and time.monotonic() < deadline:
+            seen.update(list(cluster.scheduler.workers))
+            time.sleep(0.01)
+        return compute(self, points)
+
+    seen = set()
+    monkeypatch.setattr(Study, "compute", held_back)
+    with (
+        dask.config.set({"distributed.scheduler.default-task-durations": {"with_level": "500ms"}}),
+        cluster_in_this_process(0, tmp_path) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=3, interval="50ms")
+        result = mk.sweep(sis(), {"beta": beta}, ["r0"], executor=client, store=tmp_path / "run" if stored else None)
+    assert len(seen) >= 3
+    np.testing.assert_allclose(result["r0"], sis_r0(beta), rtol=1e-10)
+
+
+def test_a_task_that_dask_gives_up_is_submitted_again_but_not_for_ever(tmp_path, monkeypatch):
+    """The scheduler gives a task up at the first lost worker, and each task loses its own while `losses` last."""
+    from distributed import Client, get_worker
+
+    compute, losses = Study.compute, [True]
+
+    def on_a_node_that_is_taken_back(self, points):
+        if losses and losses.pop():
+            client.sync(cluster.scheduler.remove_worker, get_worker().address, stimulus_id="lost", close=False)
+        return compute(self, points)
+
+    monkeypatch.setattr(Study, "compute", on_a_node_that_is_taken_back)
+    with cluster_in_this_process(5, tmp_path, allowed_failures=0) as cluster, Client(cluster) as client:
+        assert mk.sweep(sis(), {"beta": [0.3]}, ["r0"], executor=client)["r0"] == pytest.approx([3])
+        losses += [True] * 4
+        with pytest.raises(mk.McKendrickError, match="4 Dask workers died while they held the points 0 to 0"):
+            mk.sweep(sis(), {"beta": [0.3]}, ["r0"], executor=client)

@@ -106,7 +106,7 @@ def test_chunks_shrink_towards_the_end():
     assert sizes == sorted(sizes, reverse=True) and (sizes[0], sizes[-2]) == (500, 10)
 
 
-def test_threads_come_from_the_argument_then_the_environment_then_the_affinity(monkeypatch):
+def test_threads_come_from_the_argument_then_the_environment_then_the_affinity_and_quota(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 4, 9}, raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
     assert (thread_count(7), thread_count()) == (7, 5)
@@ -114,4 +114,6 @@ def test_threads_come_from_the_argument_then_the_environment_then_the_affinity(m
     with pytest.raises(mk.ModelError, match="OMP_NUM_THREADS"):
         thread_count()
     monkeypatch.delenv("OMP_NUM_THREADS")
-    assert thread_count() == 3
+    for quota, expected in ((8, 3), (2, 2)):
+        monkeypatch.setattr("mckendrick.sweeps.threads.group_cpus", lambda root, quota=quota: quota)
+        assert thread_count() == expected

@@ -13,40 +13,25 @@ import numpy as np
 import pytest
 import xarray as xr
 from sweeps import children
-from sweeps.cases import bits, contents, exit_codes, finished_chunks, logistic, processes, sis, sis_r0, small_study
+from sweeps.cases import (
+    AtOnce,
+    bits,
+    contents,
+    exit_codes,
+    finished_chunks,
+    logistic,
+    processes,
+    sis,
+    sis_r0,
+    small_study,
+)
 
 import mckendrick as mk
-from mckendrick.sweeps import memory
+from mckendrick import kernels
+from mckendrick.sweeps import memory, opening
 from mckendrick.sweeps import store as stores
-from mckendrick.sweeps.study import Study
 
 FORMAT_1 = Path(__file__).parent / "format_1"  # never written again: every later version must open it
-
-
-@pytest.fixture(scope="module")
-def whole(tmp_path_factory):
-    """The store of an undisturbed run, in 20 chunks."""
-    path = tmp_path_factory.mktemp("whole") / "run.zarr"
-    mk.sweep(**small_study(), store=path, chunk_size=2, threads=1)
-    return path
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.zarr"
-
-
-@pytest.fixture
-def copy(whole, path):
-    return shutil.copytree(whole, path)
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The points that are computed in this process."""
-    rows, compute = [], Study.compute
-    monkeypatch.setattr(Study, "compute", lambda self, points: rows.extend(points.tolist()) or compute(self, points))
-    return rows
 
 
 def test_a_store_holds_the_bits_of_a_sweep_in_memory(whole):
@@ -80,7 +65,7 @@ def test_a_second_run_computes_only_what_is_missing(whole, copy, computed):
     assert np.argwhere(unfinished.status == "pending").tolist() == [[1, 2], [1, 3]]
     assert (np.isnan(unfinished["r0"]) == (unfinished.status == "pending")).all()
     assert unfinished.counts() == {"ok": 33, "failed": 0, "pending": 2}
-    mk.sweep(**small_study(), store=copy, chunk_size=5)
+    mk.sweep(**small_study(), store=copy)
     np.testing.assert_allclose(computed, [[0.225, 0.5], [0.225, 0.7]])
     assert contents(copy) == contents(whole)
 
@@ -133,8 +118,38 @@ def test_a_folder_or_file_of_the_user_is_left_alone(tmp_path):
     assert contents(tmp_path) == {"notes.txt": b"mine"}
 
 
-def test_an_empty_folder_becomes_a_store(tmp_path):
-    assert mk.sweep(sis(), {"beta": [0.3]}, ["r0"], store=tmp_path)["r0"] == pytest.approx([3])
+def test_a_prepared_folder_is_filled_and_not_replaced(path, monkeypatch):
+    path.mkdir()
+    path.chmod(0o2770)
+    monkeypatch.chdir(path)
+    before = path.stat()
+    assert mk.sweep(sis(), {"beta": [0.3]}, ["r0"], store=".")["r0"] == pytest.approx([3])
+    assert (path.stat().st_ino, path.stat().st_mode) == (before.st_ino, before.st_mode) and "r0" in os.listdir()
+
+
+@pytest.mark.parametrize("with_dask", [True, False])
+def test_a_stored_result_works_in_xarray_as_one_in_memory(with_dask, whole, tmp_path, monkeypatch):
+    if not with_dask:
+        monkeypatch.setattr("mckendrick.sweeps.dataset.find_spec", lambda name: None)
+    data, expected = mk.open_sweep(whole).to_xarray(), mk.sweep(**small_study()).to_xarray()
+    assert bool(data.chunks) == with_dask and data.attrs["mckendrick_simd"] == kernels.LEVEL
+    for use in (
+        lambda x: x.where(x.r0 > 3),
+        lambda x: x.reindex(beta=[0.15, 9]),
+        lambda x: xr.concat([x, expected], "run"),
+        lambda x: x.isel(beta=[4, 0, 0], gamma=slice(None, None, -2), t=3),
+        lambda x: x.isel(beta=-1, gamma=2),
+        lambda x: x.isel(beta=slice(0)),
+    ):
+        xr.testing.assert_equal(use(data).compute(), use(expected))
+    data.to_netcdf(tmp_path / "run.nc", engine="scipy")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "run.nc"), expected)
+
+
+def test_another_chunk_size_is_a_warning(whole, copy):
+    with pytest.warns(mk.McKendrickWarning, match="chunk_size=5 has no effect.* 20 chunks of up to 2 points"):
+        mk.sweep(**small_study(), store=copy, chunk_size=5)
+    assert contents(copy) == contents(whole)
 
 
 def test_a_sweep_killed_at_random_moments_resumes_to_the_same_bytes(whole, path):
@@ -178,6 +193,8 @@ def test_a_disk_that_reports_late_that_it_is_full_loses_no_finished_chunk(whole,
 
 @pytest.mark.parametrize("shards", [[(0, 3), (1, 3), (2, 3)], [None, None, (1, 2)]], ids=["apart", "overlapping"])
 def test_shards_create_and_fill_one_store_at_the_same_time(shards, whole, path):
+    if shards[0]:
+        path.mkdir()
     context = processes()
     barrier = context.Barrier(len(shards))
     tasks = [context.Process(target=children.sweep_shard, args=(path, shard, barrier)) for shard in shards]
@@ -191,6 +208,30 @@ def test_shards_share_out_even_a_small_sweep(path, computed):
         result = mk.sweep(sis(), {"beta": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]}, ["r0"], store=path, shard=(index, 3))
         counts.append(result.counts()["ok"])
     assert counts == [2, 4, 6] and len(computed) == 6
+
+
+def test_every_task_of_a_large_array_has_work_for_all_its_threads(path):
+    points, tasks = mk.grid(beta=np.linspace(0.1, 0.3, 300), gamma=np.linspace(0.1, 1, 300)), []
+    for index in (0, 63):
+        executor = AtOnce(workers=16)
+        result = mk.sweep(sis(), points, ["r0"], store=path, shard=(index, 64), executor=executor)
+        tasks.append(executor.submitted)
+    done, (beta, gamma) = result.status == "ok", points.columns.values()
+    assert min(tasks) >= 16 and done.sum() == pytest.approx(2 * len(points) / 64, rel=0.25)
+    np.testing.assert_allclose(result["r0"][done], sis_r0(beta[:, None], gamma)[done], rtol=1e-10)
+
+
+def test_threads_that_share_a_chunk_write_the_bytes_of_one_thread(tmp_path):
+    for threads in (1, 5):
+        with pytest.warns(mk.McKendrickWarning, match="100 of 700 points failed"):
+            points, path = {"beta": np.linspace(-0.0995, 0.5995, 700)}, tmp_path / str(threads)
+            mk.sweep(sis(), points, ["r0"], store=path, chunk_size=700, threads=threads)
+    assert contents(tmp_path / "1") == contents(tmp_path / "5")
+
+
+def test_a_shard_without_chunks_says_so(copy):
+    with pytest.warns(mk.McKendrickWarning, match="shard 20 of 64 has nothing to do.*at most 20 shards"):
+        mk.sweep(**small_study(), store=copy, shard=(20, 64))
 
 
 def test_results_larger_than_memory_go_to_disk_and_are_read_in_parts(path, monkeypatch):
@@ -210,12 +251,30 @@ def test_results_larger_than_memory_go_to_disk_and_are_read_in_parts(path, monke
     np.testing.assert_allclose(result.to_xarray()["I"][-1], logistic(0.45, 0.9, study["t"]), atol=1e-5)
 
 
-@pytest.mark.parametrize("damage", [lambda x: x[:-5], lambda x: b"", lambda x: x[:30] + bytes([x[30] ^ 1]) + x[31:]])
-def test_a_chunk_damaged_later_is_named_and_never_returned(damage, copy):
+@pytest.mark.parametrize("damage", [lambda x: x[:-5], lambda x: x[:30] + bytes([x[30] ^ 1]) + x[31:]])
+def test_a_chunk_damaged_later_is_never_returned_and_is_computed_again(damage, whole, copy, computed):
     file = copy / "I" / "c.2.0.0"
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(mk.DataError, match=r"c\.2\.0\.0 is damaged"):
         mk.open_sweep(copy)["I"]
+    with pytest.warns(mk.McKendrickWarning, match=r"computed again: 1, .*c\.2\.0\.0"):
+        mk.sweep(**small_study(), store=copy)
+    assert len(computed) == 2 and contents(copy) == contents(whole)
+
+
+@pytest.mark.parametrize("damage", [os.remove, lambda file: os.truncate(file, 0)], ids=["lost", "emptied"])
+@pytest.mark.parametrize("file", ["r0/c.1.1", "status/c.1.1"])
+def test_a_chunk_that_is_lost_or_emptied_is_pending(file, damage, whole, copy):
+    before = mk.open_sweep(copy).to_xarray()
+    damage(copy / file)
+    with pytest.raises(mk.DataError, match=r"c\.1\.1"):
+        before.load()
+    result = mk.open_sweep(copy)
+    data = result.to_xarray()
+    assert result.counts()["pending"] == 2 and data.status[1, 2:4].values.tolist() == ["pending"] * 2
+    assert (data.r0.isnull() == (data.status == "pending")).all()
+    mk.sweep(**small_study(), store=copy)
+    assert contents(copy) == contents(whole)
 
 
 @pytest.mark.parametrize(
@@ -260,7 +319,7 @@ def test_a_store_of_format_1_opens():
 
 
 def test_a_later_version_continues_a_store_of_format_1_and_says_so(path, computed, monkeypatch):
-    monkeypatch.setattr(stores, "__version__", "99")
+    monkeypatch.setattr(opening, "__version__", "99")
     with pytest.warns(mk.McKendrickWarning) as caught:
         result = mk.sweep(**format_1_study(), store=shutil.copytree(FORMAT_1, path))
     assert "begun by mckendrick 0.1.0, and is continued by 99" in str(caught[0].message)

@@ -10,6 +10,7 @@ from typing import NoReturn
 from ..version import __version__
 from . import commands
 from .demo import demo
+from .status import status
 
 MISUSED = 2
 
@@ -25,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"mckendrick {__version__}")
     choices = top.add_subparsers(metavar="COMMAND", required=True)
 
-    def add(command: Callable[..., None], summary: str, reads_file: bool = False) -> argparse.ArgumentParser:
+    def add(command: Callable[..., int | None], summary: str, reads_file: bool = False) -> argparse.ArgumentParser:
         own = choices.add_parser(command.__name__, help=summary, description=summary, allow_abbrev=False)
         own.set_defaults(command=command)
         if reads_file:
@@ -45,11 +46,17 @@ def parser() -> argparse.ArgumentParser:
     engine = own.add_mutually_exclusive_group()
     engine.add_argument("--mpi", action="store_true", help="compute on the other ranks that mpiexec or srun started")
     engine.add_argument("--dask", metavar="ADDRESS", help="compute on the Dask cluster with this scheduler")
+    engine.add_argument("--scheduler-file", metavar="JSON", help="as --dask, with the scheduler that wrote this file")
     own.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
-    own = add(commands.status, "tell how far a store is")
+    own = add(status, "tell how far a store is")
     own.add_argument("store", metavar="FOLDER", help="the store of a sweep")
-    own.add_argument("-o", "--output", metavar="CSV", help="write its table to this file instead; - is standard output")
+    form = own.add_mutually_exclusive_group()
+    form.add_argument("-o", "--output", metavar="CSV", help="write its table to this file; - is standard output")
+    form.add_argument("--json", action="store_true", dest="as_json", help="print the report as JSON")
+    own.add_argument("--verify", action="store_true", help="read every chunk, and count a damaged one as unfinished")
+    own.add_argument("--shards", type=_count, metavar="N", help="list which of N shards are unfinished")
+    own.add_argument("--check", action="store_true", help="exit with 3 if it is unfinished, else 4 if points failed")
 
     own = add(demo, "run a small vaccination study")
     own.add_argument("--figure", metavar="FILE", help="also save a map of it, as .png, .pdf or .svg")

@@ -11,13 +11,11 @@ import mckendrick as mk
 
 from .. import kernels
 from ..errors import DataError, ModelError, within
-from ..sweeps.report import Tally, share_of
 from ..sweeps.run import shard_slice
-from ..sweeps.store import Store
 from ..sweeps.tables import Destination, require_writable, write_csv
 from ..sweeps.threads import thread_count
 from . import engines
-from .messages import Stopped, say
+from .messages import Stopped
 from .study_file import StudyFile
 
 EXTRAS = {"plot": "matplotlib", "files": "openpyxl", "store": "zarr", "mpi": "mpi4py", "dask": "distributed"}
@@ -30,7 +28,7 @@ def analyse(file: str) -> None:
 
 
 def simulate(file: str, output: str | None) -> None:
-    study, destination = StudyFile(file), _destination(output, file)
+    study, destination = StudyFile(file), destination_of(output, file)
     with within(file):
         solution = mk.simulate(study.model, **study.arguments("rtol", required=("t", "initial")))
     write_csv(destination, [{"t": solution.t, **solution}])
@@ -44,6 +42,7 @@ def sweep(
     threads: int | None,
     mpi: bool,
     dask: str | None,
+    scheduler_file: str | None,
     quiet: bool,
 ) -> None:
     def job(executor: Any) -> None:
@@ -54,7 +53,7 @@ def sweep(
             )
         if store and output and os.path.realpath(store) == os.path.realpath(output):
             raise DataError(f"{output}: the table cannot have the name of the store")
-        study, destination = StudyFile(file), _destination(output, file)
+        study, destination = StudyFile(file), destination_of(output, file)
         with within(file):
             arguments = study.arguments("t", "initial", "at", "rtol", "chunk_size", required=("outputs",))
             arguments |= {"points": study.points(), "threads": threads, "executor": executor, "progress": not quiet}
@@ -71,31 +70,10 @@ def sweep(
         engines.on_mpi(job)
     elif dask is not None:
         engines.on_dask(job, dask)
+    elif scheduler_file is not None:
+        engines.on_dask(job, engines.scheduler_address(scheduler_file))
     else:
         job(None)
-
-
-def status(store: str, output: str | None) -> None:
-    if output:
-        result = mk.open_sweep(store)
-        result.to_csv(_destination(output))
-        if pending := result.counts()["pending"]:
-            say(f"warning: {store} is unfinished: {pending:,} points are NaN, with the status pending")
-        return
-    opened = Store(store)
-    tally = Tally(opened.points)
-    for span, reasons in opened.reasons():
-        tally.add(span, reasons)
-    _print_fields(
-        {
-            "store": f"{store}, begun by mckendrick {opened.version}",
-            "points": repr(opened.points).strip("<>"),
-            "outputs": ", ".join(opened.labels),
-            "chunks": f"{opened.done.sum():,} of {len(opened.done):,}",
-            "finished": share_of(tally.finished, len(opened.points)),
-            "failed": tally.failures() if tally.failed else "none",
-        }
-    )
 
 
 def info() -> None:
@@ -109,22 +87,22 @@ def info() -> None:
 
     fields = {
         "mckendrick": mk.__version__,
-        "SIMD": f"{kernels.LEVEL} (this processor runs {', '.join(kernels.LEVELS)})",
+        "SIMD": f"{kernels.LEVEL} (this processor and build run {', '.join(kernels.LEVELS)})",
         "threads": str(thread_count()),
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "NumPy": metadata.version("numpy"),
         "SciPy": metadata.version("scipy"),
     }
-    _print_fields(fields | {f"[{extra}]": installed(package, extra) for extra, package in EXTRAS.items()})
+    print_fields(fields | {f"[{extra}]": installed(package, extra) for extra, package in EXTRAS.items()})
 
 
-def _print_fields(fields: dict[str, str]) -> None:
+def print_fields(fields: dict[str, str]) -> None:
     width = max(map(len, fields)) + 2
     for name, text in fields.items():
         print(name.ljust(width) + text.replace("\n", "\n" + " " * width))
 
 
-def _destination(output: str | None, source: str | None = None) -> Destination:
+def destination_of(output: str | None, source: str | None = None) -> Destination:
     """Where a table goes. That is checked before the table is computed."""
     if output is None or output == "-":
         return sys.stdout

@@ -8,11 +8,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from ..errors import McKendrickError, McKendrickWarning
-from .messages import Stopped, say, stopping_on_signals
+from .engines import abort_ranks
+from .messages import FAILED, Stopped, say, stopping_on_signals
 
-FAILED = 1
 PIPE_CLOSED = 128 + getattr(signal, "SIGPIPE", 13)
 
 
@@ -28,14 +29,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may be a Greek letter, and the locale ASCII
     try:
-        from .arguments import parser  # loads the kernels, which refuse a wrong MCKENDRICK_SIMD
-
-        options = vars(parser().parse_args(arguments))
+        options = _options(sys.argv[1:] if arguments is None else arguments)
         command = options.pop("command")
         with stopping_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", McKendrickWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            command(**options)
+            status = command(**options)
             sys.stdout.flush()
     except Stopped as stop:
         say(str(stop))
@@ -52,7 +51,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return PIPE_CLOSED
         say(f"error: {problem.filename or 'cannot write the output'}: {problem.strerror or problem}")
         return FAILED
-    return 0
+    return status or 0
+
+
+def _options(arguments: Sequence[str]) -> dict[str, Any]:
+    try:
+        from .arguments import parser  # loads NumPy and the kernels, which one node may lack or refuse
+    except Exception as problem:
+        if "--mpi" in arguments:
+            abort_ranks(problem)
+        raise
+    return vars(parser().parse_args(arguments))
 
 
 def _drop_unwritable_output() -> None:

@@ -6,9 +6,10 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+FAILED = 1  # the exit status
 STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -27,19 +28,29 @@ class Stopped(BaseException):
         return f"stopped by {self.cause}. {self.advice}".strip()
 
 
-@contextmanager
-def stopping_on_signals() -> Iterator[None]:
+def stopping_on_signals() -> AbstractContextManager[None]:
     """The first signal raises `Stopped`. A second ends the process at once, which a store also survives."""
 
     def stop(number: int, _: Any) -> None:
-        for each in before:
-            signal.signal(each, signal.SIG_DFL)
+        for each in STOPS:
+            if signal.getsignal(each) is stop:
+                signal.signal(each, signal.SIG_DFL)
         raise Stopped(number)
 
+    return _handled_by(stop)
+
+
+def ending_on_signals() -> AbstractContextManager[None]:
+    """A signal ends the process at once. A handler in Python would not run while the process waits inside MPI."""
+    return _handled_by(signal.SIG_DFL)
+
+
+@contextmanager
+def _handled_by(handler: Any) -> Iterator[None]:
     main = threading.current_thread() is threading.main_thread()
-    before = {x: signal.signal(x, stop) for x in STOPS if main and signal.getsignal(x) not in (signal.SIG_IGN, None)}
+    before = {x: signal.signal(x, handler) for x in STOPS if main and signal.getsignal(x) not in (signal.SIG_IGN, None)}
     try:
         yield
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for number, previous in before.items():
+            signal.signal(number, previous)

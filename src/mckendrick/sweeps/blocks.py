@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..caching import cached_property
 
 
@@ -47,7 +49,15 @@ class Blocks:
             start, size = start * length + place * side, size * min(side, length - place * side)
         return range(start, start + size)
 
-    def holding(self, point: int) -> int:
-        """The index of the box with this point."""
-        place = np.array(np.unravel_index(point, self.whole)) // self.shape
-        return int(np.ravel_multi_index(tuple(place), self.counts))
+    def holding(self, points: Array | int) -> Array:
+        """The index of the box with each of these points."""
+        places = zip(np.unravel_index(points, self.whole), self.shape, strict=True)
+        return np.asarray(np.ravel_multi_index(tuple(place // side for place, side in places), self.counts))
+
+    def grouped(self, points: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each box that holds some of these points, which of them it holds, and their rows in it."""
+        boxes = self.holding(points)
+        order = np.argsort(boxes, kind="stable")
+        indices, starts = np.unique(boxes[order], return_index=True)
+        for index, among in zip(indices.tolist(), np.split(order, starts)[1:], strict=True):
+            yield index, among, points[among] - self.span(index).start

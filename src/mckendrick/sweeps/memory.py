@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import os
 import sys
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from ..errors import ModelError
+from .cgroups import group_memory
 
 
 def machine_memory() -> int:
@@ -19,18 +18,6 @@ def machine_memory() -> int:
 
     caps = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(cap for cap in (*caps, group_memory(Path("/"))) if cap > 0)
-
-
-@cache
-def group_memory(root: Path) -> int:
-    """The lowest limit on this process's control group or one above it. Slurm and containers set these."""
-    lowest = sys.maxsize
-    with suppress(OSError, IndexError):
-        group = Path((root / "proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # no such file, or the word "max"
-                lowest = min(lowest, int((root / "sys/fs/cgroup" / folder / "memory.max").read_text()))
-    return lowest
 
 
 def require_memory(size: int, what: str, advice: str) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from .layout import OK, PENDING
 from .points import Points
 
 SHOWN = 3  # failed points in a message
@@ -25,11 +26,14 @@ class Tally:
         self.points, self.finished, self.failed = points, 0, 0
         self.first: list[tuple[int, str]] = []
 
-    def add(self, span: range, reasons: Mapping[int, str]) -> None:
-        self.finished += len(span)
+    def add(self, span: range, reasons: Mapping[int, str], pending: int = 0) -> None:
+        self.finished += len(span) - pending
         self.failed += len(reasons)
         if reasons:
             self.first = heapq.nsmallest(SHOWN, self.first + [(span.start + row, why) for row, why in reasons.items()])
+
+    def counts(self) -> dict[str, int]:
+        return {OK: self.finished - self.failed, "failed": self.failed, PENDING: len(self.points) - self.finished}
 
     def failures(self) -> str:
         lines = [f"{self.failed:,} of {self.finished:,} points failed. They have NaN, and their reason in status:"]

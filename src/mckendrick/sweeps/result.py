@@ -160,7 +160,10 @@ class StoredResult(SweepResult):
         return self._store.read_all(STATUS)
 
     def to_xarray(self) -> Any:
-        return require("xarray", "store").open_zarr(self._store.path)
+        require("xarray", "store")
+        from .dataset import lazy_dataset
+
+        return lazy_dataset(self._store)
 
     def _tables(self) -> Iterator[dict[str, Array]]:
         store = self._store
@@ -169,10 +172,7 @@ class StoredResult(SweepResult):
             yield self._table(store.blocks.span(index), values, store.read(STATUS, index))
 
     def counts(self) -> dict[str, int]:
-        failed, pending = 0, len(self.points)
-        for span, reasons in self._store.reasons():
-            failed, pending = failed + len(reasons), pending - len(span)
-        return {OK: len(self.points) - failed - pending, "failed": failed, PENDING: pending}
+        return self._store.tally().counts()
 
 
 def open_sweep(path: FilePath) -> SweepResult:

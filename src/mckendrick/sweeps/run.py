@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from ..io.text import FilePath
 from ..lowering.states import State
 from ..model.model import Model
 from .executors import Workers
+from .growth import Remainder
 from .layout import OK
 from .memory import require_memory
+from .opening import store_for
 from .points import Points, as_points, whole_number
 from .report import Tally, shown
 from .result import StoredResult, SweepResult
@@ -44,7 +47,7 @@ def sweep(
 ) -> SweepResult:
     """Compute `outputs` at many values of the numeric parameters.
 
-    On one SIMD level the results are the same, bit for bit, whatever the threads, executor, chunks and shards.
+    On one kind of machine the results are the same, bit for bit, whatever the threads, executor, chunks and shards.
 
     Parameters
     ----------
@@ -63,13 +66,14 @@ def sweep(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Computes the chunks, and stays open. ``mpi4py.futures.MPIPoolExecutor`` is one.
     store : path, optional
-        A Zarr folder that receives each chunk as it finishes. Running again computes only what is missing.
+        A Zarr folder that receives each chunk as it finishes. Running again computes only what is missing,
+        also with more outputs or more points than before.
     at : mapping or Equilibrium, optional
         As for `r0`.
     shard : (i, n), optional
         Compute only every n-th chunk of the store, from chunk i, with 0 <= i < n. Shards may run at the same time.
     chunk_size : int, optional
-        The most points in one task and one file of the store. An existing store keeps its own.
+        The most points in one task and one file of the store. An existing store keeps its own, and warns.
     progress : bool, optional
         By default there is a bar if stderr is a terminal. True also prints occasional lines if it is not.
 
@@ -87,7 +91,8 @@ def sweep(
     Warns
     -----
     McKendrickWarning
-        Once, if points failed. They have NaN and a reason in ``status``; the others finish.
+        Once, if points failed. They have NaN and a reason in ``status``; the others finish. Also if a store
+        has damaged chunks, which are computed again, or too few for this shard.
 
     Examples
     --------
@@ -108,7 +113,8 @@ def sweep(
     if store is None:
         result = _in_memory(workers, points, chunk_size, tally, progress)
     else:
-        result = _stored(workers, Store.for_study(store, study, points, chunk_size), share, tally, progress)
+        opened = store_for(store, study, points, chunk_size, share.step or 1)
+        tally, result = _stored(workers, opened, share, progress), StoredResult(opened)
     if tally.failed:
         warnings.warn(tally.failures(), McKendrickWarning, stacklevel=2)
     return result
@@ -148,17 +154,30 @@ def _in_memory(workers: Workers, points: Points, size: int | None, tally: Tally,
     return SweepResult(points, workers.study.t, shaped, status.reshape(points.shape))
 
 
-def _stored(workers: Workers, store: Store, share: slice, tally: Tally, progress: bool | None) -> SweepResult:
-    blocks = store.blocks
-    for span, reasons in store.reasons(share):
-        tally.add(span, reasons)
-    missing = np.arange(len(blocks))[share][~store.done[share]]
+def _stored(workers: Workers, store: Store, share: slice, progress: bool | None) -> Tally:
+    """Compute the unfinished and the damaged chunks of a shard."""
+    blocks, rows, remainder = store.blocks, store.points.rows, None
+    own = np.arange(len(blocks))[share]
+    if not own.size:
+        advice = f"Use at most {len(blocks):,} shards, or a new store with a smaller chunk_size."
+        message = f"shard {share.start} of {share.step} has nothing to do: the store has {len(blocks):,} chunks."
+        warnings.warn(f"{message} {advice}", McKendrickWarning, stacklevel=3)
+    if damaged := store.verify(own):
+        message = f"damaged files of the store are computed again: {len(damaged):,}, the first being {damaged[0]}"
+        warnings.warn(message, McKendrickWarning, stacklevel=3)
+    tally, missing = store.tally(own[store.done[own]]), own[~store.done[own]]
+    if store.earlier:
+        remainder, rows = Remainder(workers.study, store), partial(Remainder.rows, store)
+        workers = Workers(remainder, workers.executor, workers.threads)
     total = tally.finished + sum(len(blocks.span(index)) for index in missing)
-    chunks = workers.compute(store.points.rows, map(blocks.span, missing))
+    chunks = workers.compute_whole(rows, blocks, missing)
     with shown(progress, tally.finished, total) as advance, closing(chunks):
         for span, chunk in chunks:
+            if remainder:
+                remainder.complete(chunk, store, int(blocks.holding(span.start)))
+            store.record_levels(workers.levels)
             store.write(span, chunk)
             tally.add(span, chunk.reasons)
             advance(len(span))
     store.tidy()
-    return StoredResult(store)
+    return tally

@@ -1,8 +1,8 @@
 """A sweep on disk, as a Zarr group. docs/cluster.md defines the format.
 
 Zarr writes the metadata. The chunks are encoded here, because each must reach the disk before it takes its name,
-which Zarr's own writer does not promise. A chunk is finished when every variable has its file, so no lock or
-index is needed, and any number of processes may fill one store.
+which Zarr's own writer does not promise. A chunk is finished when every variable has its file and none is empty, so
+no lock or index is needed, and any number of processes may fill one store.
 """
 
 from __future__ import annotations
@@ -10,48 +10,66 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import shutil
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import DataError, McKendrickError, McKendrickWarning, ModelError
+from ..caching import cached_property
+from ..errors import DataError, McKendrickError, ModelError
 from ..extras import require
 from ..io.text import FilePath
-from ..version import __version__
-from . import layout, record
+from . import history, layout, record
 from .blocks import Blocks
-from .files import draft_of, drafted, explained, replacing
+from .files import drafted, explained, replacing
 from .layout import OK, PENDING, POINT, STATUS, TIME
+from .matching import ABSENT, Match
 from .memory import require_memory
 from .points import Grid, Points
-from .study import Chunk, Study
+from .report import Tally
+from .study import Chunk
 
 FORMAT = 1  # the latest that this version reads
-CHUNKS = 256  # aimed for, so that shards and workers have enough to share
-FEW_CHUNKS = 32  # made even if each is too small to repay its overhead
-MOST_CHUNKS = 10_000_000
-LEVEL = 1  # of Zstandard: the fastest, since computed numbers hardly compress
+COMPRESSION = 1  # Zstandard's fastest level, since computed numbers hardly compress
 
 
 class Store:
-    """An existing store. `done` tells which chunks were finished when it was opened or last scanned."""
+    """An existing store. `done` tells which chunks were finished when it was opened or last scanned.
 
-    def __init__(self, path: FilePath) -> None:
-        self.path, zarr = _located(path), require("zarr", "store")
-        if not os.path.isfile(self.path / "zarr.json"):
+    A store that has grown keeps its `earlier` self until it is finished, and an unfinished chunk reads what that has.
+    `root` is the store that such an earlier one belongs to.
+    """
+
+    def __init__(self, path: FilePath, root: Path | None = None) -> None:
+        self.path, self._root = located(path), root
+        while True:
+            with explained(path, "open the store"):
+                revision = history.settle(self.path)
+            try:
+                self._open(path)
+                return
+            except DataError:
+                if history.latest(self.path) == revision:  # or else it was defined anew while we read
+                    raise
+
+    def _open(self, name: FilePath) -> None:
+        zarr = require("zarr", "store")
+        if not os.path.isfile(self.path / history.METADATA):
             found = "this exists, but is not the store of a sweep" if os.path.exists(self.path) else "there is no store"
-            raise DataError(f"{path}: {found}")
+            raise DataError(f"{name}: {found}")
         try:
             self._read_metadata(zarr.open_group(self.path, mode="r"))
         except McKendrickError:
             raise
         except Exception as problem:  # Zarr, its codecs and the JSON parser share no base class
-            raise DataError(f"{path}: the store is damaged ({type(problem).__name__}: {problem})") from problem
+            raise DataError(f"{name}: the store is damaged ({type(problem).__name__}: {problem})") from problem
+        root = self._root or self.path
+        self.earlier: Store | None = None
+        with contextlib.suppress(DataError):  # it is gone, or too damaged to spare any work
+            self.earlier = Store(history.revision(root, self.revision) / history.EARLIER, root)
+        self.levels = history.levels(root)
         self.scan()
 
     def _read_metadata(self, group: Any) -> None:
@@ -64,6 +82,7 @@ class Store:
             raise DataError(f"{self.path}: {found}. Upgrade mckendrick.")
         record.difference(self.attributes, self.attributes)  # reads all of the record, so that damage shows here
         self.version, outputs = self.attributes["mckendrick_version"], self.attributes["outputs"]
+        self.revision = int(self.attributes.get("mckendrick_revision", 0))
         self.labels = {name: layout.output_label(name) for name in outputs}
 
         def coordinate(label: str) -> Array:
@@ -77,57 +96,48 @@ class Store:
         self.t = coordinate(TIME) if TIME in group else None
         self.blocks = Blocks(self.points.shape, status.chunks)
         arrays = {label: group[label] for label in self.labels.values()}
-        self._forms = {label: (x.shape[status.ndim :], np.dtype(x.dtype)) for label, x in arrays.items()}
-        self._forms[STATUS] = (), np.dtype(object)
+        self.forms = {label: (x.shape[status.ndim :], np.dtype(x.dtype)) for label, x in arrays.items()}
+        self.forms[STATUS] = (), np.dtype(object)
 
-    @classmethod
-    def for_study(cls, path: FilePath, study: Study, points: Points, chunk_size: int | None) -> Store:
-        """The store of this study, which is created if there is none. That of another study is refused."""
-        where, attributes = _located(path), record.describe(study)
-        with explained(path, "create the store"):
-            if not where.exists() or (where.is_dir() and not os.listdir(where)):
-                blocks = Blocks.of_size(points.shape, chunk_size or _chunk_size(study, len(points)))
-                if len(blocks) > MOST_CHUNKS:
-                    raise ModelError(
-                        f"{len(points):,} points make {len(blocks):,} chunks, and the limit is {MOST_CHUNKS:,}. "
-                        f"Raise chunk_size, or sweep fewer points."
-                    )
-                _create(where, study, points, blocks, attributes)
-        store = cls(path)
-        if found := record.difference(store.attributes, attributes) or store._other_coordinates(points, study.t):
-            raise DataError(f"{path} holds a different study ({found}). Choose another path, or delete that store.")
-        if store.version != __version__ and not store.done.all():
-            message = f"{path} was begun by mckendrick {store.version}, and is continued by {__version__}"
-            warnings.warn(message, McKendrickWarning, stacklevel=4)
-        return store
+    def _superseded(self) -> bool:
+        """Whether the store has grown since it was opened, after which the names of chunks mean other points."""
+        return history.revision(self.path, self.revision + 1).exists()
 
-    def _other_coordinates(self, points: Points, t: Array | None) -> str | None:
-        if type(points) is not type(self.points) or points.shape != self.points.shape:
-            return f"points: {self.points} there, {points} here"
-        for name, values in points.columns.items():
-            if not record.same_numbers(self.points.columns[name], values):
-                return f"the points have other values of {name}"
-        same = record.same_numbers(() if self.t is None else self.t, () if t is None else t)
-        return None if same else "the times t differ"
+    def _require_current(self) -> None:
+        if self._superseded():
+            raise DataError(f"{self.path}: another run has given the store more outputs or points. Go on with those.")
 
     def _file(self, label: str, index: int) -> Path:
-        place = *self.blocks.place(index), *[0] * len(self._forms[label][0])
+        place = *self.blocks.place(index), *[0] * len(self.forms[label][0])
         return self.path / label / _key(place)
-
-    def _encoded(self, label: str, index: int) -> bytes:
-        with explained(file := self._file(label, index), "read the store"):
-            return file.read_bytes()
 
     def scan(self) -> None:
         """Look for finished chunks, and for the drafts of processes that were killed."""
         files, self._stale = np.zeros(len(self.blocks), int), []
-        for label, (shape, _) in self._forms.items():
-            with explained(self.path / label, "read the store"):
-                names = set(os.listdir(self.path / label))
+        for label, (shape, _) in self.forms.items():
+            with explained(self.path / label, "read the store"), os.scandir(self.path / label) as entries:
+                sizes = {x.name: 0 if drafted(x.name) else x.stat().st_size for x in entries}
             places = np.ndindex(*self.blocks.counts, *[1] * len(shape))
-            files += np.fromiter((_key(place) in names for place in places), bool, len(files))
-            self._stale += [self.path / label / name for name in names if drafted(name) in names]
-        self.done = files == len(self._forms)
+            files += np.fromiter((sizes.get(_key(place), 0) > 0 for place in places), bool, len(files))
+            self._stale += [self.path / label / name for name in sizes if drafted(name) in sizes]
+        self._require_current()
+        self.done = files == len(self.forms)
+
+    def verify(self, indices: Iterable[int]) -> list[Path]:
+        """The files of these chunks that fail their checksum. Their chunks count as unfinished from now on."""
+        damaged, sources = [], set()
+        for index in indices:
+            for label in self.forms if self.done[index] else ():
+                try:
+                    self._decoded(label, index)
+                except DataError:
+                    self._require_current()
+                    damaged.append(self._file(label, index))
+                    self.done[index] = False
+            if self.earlier and not self.done[index]:
+                points = self._in_earlier(np.array(self.blocks.span(index)))
+                sources.update(np.unique(self.earlier.blocks.holding(points[points != ABSENT])).tolist())
+        return damaged + (self.earlier.verify(sorted(sources)) if self.earlier else [])
 
     def tidy(self) -> None:
         """Remove the drafts of whatever exists by now. Nobody needs those, not even a process that still runs."""
@@ -135,14 +145,18 @@ class Store:
         with contextlib.suppress(OSError):  # a finished store may be read-only
             for draft in self._stale:
                 draft.unlink(missing_ok=True)
-            for name in os.listdir(self.path.parent):
-                if drafted(name) == self.path.name:
-                    shutil.rmtree(self.path.parent / name, ignore_errors=True)
+            history.tidy(self.path, self.revision if self.done.all() else 0)
+
+    def record_levels(self, levels: set[str]) -> None:
+        with explained(self.path, "write to the store"):
+            for level in levels - self.levels:
+                history.mark_level(self.path, level)
+        self.levels |= levels
 
     def write(self, span: range, chunk: Chunk) -> None:
         from numcodecs import VLenUTF8, Zstd
 
-        index, size = self.blocks.holding(span.start), math.prod(self.blocks.shape)
+        index, size = int(self.blocks.holding(span.start)), math.prod(self.blocks.shape)
         status = np.array([OK] * len(span) + [PENDING] * (size - len(span)), object)
         for row, reason in chunk.reasons.items():
             status[row] = reason
@@ -156,29 +170,84 @@ class Store:
                 target = self._file(label, index)
                 try:
                     with replacing(target, "wb") as file:
-                        file.write(Zstd(LEVEL, checksum=True).encode(content))
+                        file.write(Zstd(COMPRESSION, checksum=True).encode(content))
+                        self._require_current()  # if it grows after this, the draft moves away with its folder
                 except FileNotFoundError:
+                    self._require_current()
                     if not target.exists():  # or else another process wrote it too, and tidied our draft away
                         raise
 
-    def read(self, label: str, index: int) -> Array:
-        """One chunk of a variable, as [point] or [point, time]."""
+    def _decoded(self, label: str, index: int) -> Array:
         from numcodecs import VLenUTF8, Zstd
 
-        (shape, dtype), count = self._forms[label], len(self.blocks.span(index))
-        if not self.done[index]:
-            return np.array([PENDING] * count, object) if label == STATUS else np.full((count, *shape), np.nan, dtype)
-        encoded = self._encoded(label, index)
+        (shape, dtype), file = self.forms[label], self._file(label, index)
+        with explained(file, "read the store"):
+            encoded = file.read_bytes()
+        self._require_current()
         try:
             data = Zstd().decode(encoded)
             values = VLenUTF8().decode(data) if label == STATUS else np.frombuffer(data, dtype.newbyteorder("<"))
-            return values.reshape(math.prod(self.blocks.shape), *shape)[:count]
-        except (RuntimeError, ValueError, IndexError) as problem:
-            file = self._file(label, index)
-            raise DataError(f"{file} is damaged ({problem}). Delete that file and run the sweep again.") from problem
+            return values.reshape(math.prod(self.blocks.shape), *shape)[: len(self.blocks.span(index))]
+        except (RuntimeError, ValueError, IndexError, MemoryError) as problem:  # a damaged header may ask for any size
+            raise DataError(f"{file} is damaged ({problem}). Run the sweep again to replace it.") from problem
+
+    def _blank(self, label: str, count: int) -> Array:
+        shape, dtype = self.forms[label]
+        return np.array([PENDING] * count, object) if label == STATUS else np.full((count, *shape), np.nan, dtype)
+
+    @cached_property
+    def _in_earlier(self) -> Match:
+        assert self.earlier
+        return Match(self.points, self.earlier.points)
+
+    @cached_property
+    def _later(self) -> tuple[Store, Match]:
+        later = Store(self.path)
+        return later, Match(self.points, later.points)
+
+    def known(self, points: Array) -> Array:
+        """How many outputs are there at each of these points. That tells which, since outputs are only ever added."""
+        counts = np.where(self.done[self.blocks.holding(points)], len(self.labels), 0)
+        if self.earlier:
+            there = self._in_earlier(points)
+            sought = (counts == 0) & (there != ABSENT)
+            counts[sought] = self.earlier.known(there[sought])
+        return counts
+
+    def held(self, label: str, index: int) -> Array:
+        """As `read`, but the status of a point that lacks some outputs is that of the others."""
+        span = self.blocks.span(index)
+        try:
+            if self.done[index]:
+                return self._decoded(label, index)
+            values = self._blank(label, len(span))
+            if self.earlier and label in self.earlier.forms:
+                there = self._in_earlier(np.array(span))
+                values[there != ABSENT] = self.earlier._take(label, there[there != ABSENT])
+            return values
+        except DataError:
+            if self._superseded():
+                later, match = self._later
+                return later._take(label, match(np.array(span)))
+            if not self.done[index] and self._file(STATUS, index).exists():  # finished since, and `earlier` removed
+                return self._decoded(label, index)
+            raise
+
+    def _take(self, label: str, points: Array) -> Array:
+        values = self._blank(label, len(points))
+        for index, among, rows in self.blocks.grouped(points):
+            values[among] = self.held(label, index)[rows]
+        return values
+
+    def read(self, label: str, index: int) -> Array:
+        """One chunk of a variable, as [point] or [point, time]."""
+        values = self.held(label, index)
+        if label == STATUS and self.earlier and not self.done[index]:
+            values[self.known(np.array(self.blocks.span(index))) < len(self.labels)] = PENDING
+        return values
 
     def read_all(self, label: str) -> Array:
-        shape, dtype = self._forms[label]
+        shape, dtype = self.forms[label]
         size = len(self.points) * math.prod(shape) * dtype.itemsize
         require_memory(size, f"all of {label}", "Read it in parts through to_xarray().")
         whole = np.empty((len(self.points), *shape), dtype)
@@ -189,17 +258,16 @@ class Store:
             whole[span.start : span.stop] = values
         return whole.reshape(self.points.shape + shape)
 
-    def reasons(self, among: slice = slice(None)) -> Iterator[tuple[range, dict[int, str]]]:
-        """The points of each finished chunk, and why some of them failed."""
-        faultless = set()  # chunks in which nothing failed are the same bytes, which need decoding only once
-        for index in filter(self.done.__getitem__, range(len(self.blocks))[among]):
-            found = {}
-            if (encoded := self._encoded(STATUS, index)) not in faultless:
+    def tally(self, indices: Iterable[int] | None = None) -> Tally:
+        """The finished and the failed points of these chunks, by default of all."""
+        tally = Tally(self.points)
+        for index in range(len(self.blocks)) if indices is None else indices:
+            if self.done[index] or self.earlier:
                 status = self.read(STATUS, index)
-                found = {int(row): status[row] for row in np.flatnonzero(status != OK)}
-                if not found:
-                    faultless.add(encoded)
-            yield self.blocks.span(index), found
+                others = {int(row): status[row] for row in np.flatnonzero(status != OK)}
+                reasons = {row: why for row, why in others.items() if why != PENDING}
+                tally.add(self.blocks.span(index), reasons, len(others) - len(reasons))
+        return tally
 
 
 def _key(place: tuple[int, ...]) -> str:
@@ -207,69 +275,7 @@ def _key(place: tuple[int, ...]) -> str:
     return ".".join(map(str, ("c", *place)))
 
 
-def _chunk_size(study: Study, points: int) -> int:
-    """It cannot depend on the workers, who may differ from one shard or run to the next."""
-    fewest, most = study.chunk_sizes
-    return min(most, max(points // CHUNKS, min(fewest, -(-points // FEW_CHUNKS))))
-
-
-def _located(path: FilePath) -> Path:
+def located(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path) or "\0" in str(path):
         raise ModelError(f'a store is given by the path of a folder, such as "run.zarr", not by {path!r}')
     return Path(os.path.realpath(os.path.expanduser(path)))
-
-
-def _create(path: Path, study: Study, points: Points, blocks: Blocks, attributes: dict[str, Any]) -> None:
-    """Build the store beside its place and move it there. Of several processes that try, the first wins."""
-    zarr, draft = require("zarr", "store"), draft_of(path)
-    try:
-        draft.mkdir(parents=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*Zarr (format 3|V3) specification")  # strings, consolidated metadata
-            stamp = {"mckendrick_format": FORMAT, "mckendrick_version": __version__}
-            _define(zarr.create_group(draft, zarr_format=3, attributes=stamp | attributes), study, points, blocks)
-            zarr.consolidate_metadata(draft)
-        for file in filter(Path.is_file, draft.rglob("*")):
-            with open(file, "rb+") as opened:
-                os.fsync(opened.fileno())
-        os.replace(draft, path)
-    except Exception:
-        if not (path / "zarr.json").exists():  # the winner may also have tidied our draft away
-            raise
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
-def _define(group: Any, study: Study, points: Points, blocks: Blocks) -> None:
-    from zarr.codecs import ZstdCodec
-
-    def array(label: str, **options: Any) -> Any:
-        if label in group:
-            raise DataError(f"this file system ignores case, so it cannot tell {label} from another name. Rename one.")
-        keys = {"name": "default", "separator": "."}
-        return group.create_array(
-            label, compressors=ZstdCodec(level=LEVEL, checksum=True), chunk_key_encoding=keys, **options
-        )
-
-    axes = layout.dimensions(points, study.outputs)
-    for label, (axis, values) in layout.coordinates(points, study.t, study.outputs).items():
-        options = {
-            "chunks": (min(len(values), 2**20),),
-            "dimension_names": [axis],
-            "config": {"write_empty_chunks": True},
-        }
-        array(label, shape=values.shape, dtype=float, fill_value=np.nan, **options)[...] = values
-    listed = [] if isinstance(points, Grid) else [layout.parameter_label(x, study.outputs) for x in points.names]
-    variables: dict[str, tuple[tuple[int, ...], type, Any]] = {
-        layout.output_label(name): (x.shape, x.dtype, x.dtype(np.nan)) for name, x in study.outputs.items()
-    }
-    for label, (shape, dtype, fill) in (variables | {STATUS: ((), str, PENDING)}).items():
-        array(
-            label,
-            shape=points.shape + shape,
-            chunks=blocks.shape + shape,
-            dtype=dtype,
-            fill_value=fill,
-            dimension_names=axes + (TIME,) * len(shape),
-            attributes={"coordinates": " ".join(listed)} if listed else {},
-        )

@@ -9,6 +9,8 @@ import queue
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,11 +18,13 @@ from ..arrays import Array
 from ..errors import ModelError
 from ..kernels import cancelled_by, poll
 from .blas import one_blas_thread
+from .cgroups import group_cpus
 from .points import whole_number
 from .study import Chunk, Study
 
 Rows = Callable[[int, int], Array]  # the points start:stop
 Chunks = Generator[tuple[range, Chunk], None, None]  # in the order in which they finish; closing it stops the work
+Result = TypeVar("Result")
 
 PATIENCE = 0.5  # seconds between looks at the number of workers, and at signals that another thread received
 
@@ -33,7 +37,8 @@ def thread_count(threads: int | None = None) -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise ModelError(f"OMP_NUM_THREADS must be a whole number from 1, not {setting!r}")
         return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(allowed, group_cpus(Path("/")))
 
 
 def shrinking_spans(count: int, workers: int, fewest: int, most: int) -> Iterator[range]:
@@ -45,14 +50,27 @@ def shrinking_spans(count: int, workers: int, fewest: int, most: int) -> Iterato
         start += size
 
 
-def as_finished(submit: Callable[[range], Future[Chunk]], spans: Iterable[range], workers: Callable[[], int]) -> Chunks:
-    """Submit the spans, with two for each worker in flight: one to compute and one to start on next."""
+def shrinking_pieces(spans: Iterable[range], count: int, workers: int, fewest: int) -> Iterator[range]:
+    """The spans, which hold `count` points. Those that `shrinking_spans` would find too long are cut evenly."""
+    for span in spans:
+        cuts = 1 if workers == 1 else -(-len(span) // max(fewest, count // (2 * workers)))
+        yield from (span[len(span) * i // cuts : len(span) * (i + 1) // cuts] for i in range(cuts))
+        count -= len(span)
+
+
+def as_finished(
+    submit: Callable[[range], Future[Result]],
+    spans: Iterable[range],
+    workers: Callable[[], int],
+    backlog: Callable[[], int] = lambda: 0,
+) -> Generator[tuple[range, Result], None, None]:
+    """Submit the spans. In flight are two for each worker, one to compute and one to start on next, and the backlog."""
     waiting = iter(spans)
-    running: dict[Future[Chunk], range] = {}
-    finished: queue.SimpleQueue[Future[Chunk]] = queue.SimpleQueue()  # `wait` would visit every future each time
+    running: dict[Future[Result], range] = {}
+    finished: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()  # `wait` would visit every future each time
     try:
         while True:
-            for span in itertools.islice(waiting, max(0, 2 * workers() - len(running))):
+            while len(running) < 2 * workers() + backlog() and (span := next(waiting, None)) is not None:
                 future = submit(span)
                 running[future] = span
                 future.add_done_callback(finished.put)
