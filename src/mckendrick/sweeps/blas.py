@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 
@@ -23,9 +23,9 @@ if hasattr(os, "register_at_fork"):  # the threads that hold it do not exist in 
     os.register_at_fork(after_in_child=lambda: _Limit.__init__(_limit))
 
 
-@cache
-def _libraries(with_scipy: bool) -> Any:
-    """Finding them takes milliseconds. SciPy brings a BLAS of its own, so they are found again once it is loaded."""
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Finding them takes milliseconds. An import may bring another BLAS, so they are found again after any."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:
@@ -37,7 +37,7 @@ def _libraries(with_scipy: bool) -> Any:
 def one_blas_thread() -> Iterator[None]:
     """Without threadpoolctl this does nothing."""
     with _limit.lock:
-        if not _limit.holders and (libraries := _libraries("scipy.linalg" in sys.modules)) is not None:
+        if not _limit.holders and (libraries := _libraries(len(sys.modules))) is not None:
             _limit.undo.enter_context(libraries.limit(limits=1))
         _limit.holders += 1
     try:
