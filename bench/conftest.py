@@ -12,6 +12,7 @@ from mckendrick import kernels
 OURS = "mckendrick"
 # Row: the ratio to reach. Row 2 is the work of row 1 against another peer.
 TARGETS = {"1": 3, "2": 0.67, "3": 3, "4": 50, "5": 10, "6": 10, "single r0": 1, "single endemic": 1}
+APPLIED_TARGETS = {"sweep": 0.33, "rough sweep": 0.33, "single call": 0.2}  # by what follows the comma in a row's name
 SHARED = {"2": "1"}
 
 
@@ -59,8 +60,8 @@ def pytest_terminal_summary(terminalreporter):
             ratio = "" if name == OURS else f"  ratio {entry.seconds / ours.seconds:.2f}"
             write(f"  {name:<24}{entry.seconds * 1e6:12.1f} µs a point  error {entry.error:.1e}{ratio}")
         ratio = min(entry.seconds for entry in peers.values()) / ours.seconds
-        if row in TARGETS:
-            outcome = "met" if ratio >= TARGETS[row] else "MISSED"
-            write(f"  {ratio:.2f} times the fastest peer; the target of {TARGETS[row]} is {outcome}")
+        if target := TARGETS.get(row) or APPLIED_TARGETS.get(row.partition(", ")[2]):
+            outcome = "met" if ratio >= target else "MISSED"
+            write(f"  {ratio:.2f} times the fastest peer; the target of {target} is {outcome}")
     for line in _notes:
         write(line)
