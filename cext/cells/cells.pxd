@@ -108,6 +108,7 @@ cdef struct Node:  # of the mesh in time
 
 cdef struct Outcome:  # for one point
     int status
+    double time  # of the last node that was tried
     double passes  # attempts at a step
 
 

@@ -45,7 +45,7 @@ cdef class CellStepper(Workspace):
                     self.passes = 0
                     outcome[point].status = self._follow(
                         row_of(values, point), row_of(start, point), &out[point, 0, 0], out.shape[2])
-                    outcome[point].passes = self.passes
+                    outcome[point].time, outcome[point].passes = self.instant.time, self.passes
         finally:
             restore_mode(mode)
         return outcomes

@@ -5,7 +5,7 @@
 #
 # Implicit: the linearly implicit Euler method, (1 - h*J) (y_new - y) = h*f(y), with the Jacobian J at the start of the
 # step. Level k covers the step in k + 2 substeps. The error expands in all powers of h, so the Aitken-Neville table of
-# LEVELS results has order LEVELS, and its last two entries give the estimate. trajectory/cohorts/extrapolation.py has a
+# LEVELS results has order LEVELS, and its last two entries give the estimate. trajectory/extrapolation.py has a
 # table of its own, which extrapolates whole trajectories in even powers and chooses its depth point by point.
 
 cdef extern from * nogil:

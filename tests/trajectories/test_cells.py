@@ -11,9 +11,9 @@ from scipy.integrate import quad, solve_ivp
 import mckendrick as mk
 from mckendrick.lowering.batch import ONLY, Batch
 from mckendrick.trajectory.cells.calendar import common_measure
-from mckendrick.trajectory.cells.controller import CellRun
 from mckendrick.trajectory.cells.plan import cell_plan
-from mckendrick.trajectory.cohorts.extrapolation import weights
+from mckendrick.trajectory.cells.run import CellRun
+from mckendrick.trajectory.extrapolation import weights
 from mckendrick.trajectory.request import Request
 
 EDGES, MIXING = np.array([0, 0.75, 2, 3]), np.array([[3, 1, 0.5, 0], [1, 2, 1, 1], [0.5, 1, 4, 1], [0, 1, 1, 2]])
@@ -205,3 +205,22 @@ def test_what_cells_cannot_hold_is_left_to_the_other_method(rate):
 )
 def test_the_common_measure(lengths, measure):
     assert common_measure(np.array(lengths, float), 1e-12) == (measure and pytest.approx(measure, rel=1e-15))
+
+
+def measles(amplitude):
+    flows = [mk.Inflow("S", 0.02), mk.Infection("S", "E", f"1800*(1 + {amplitude}*cos(2*pi*t))*integral(I)")]
+    flows += [mk.Transition("E", "I", 35.84), mk.Outflow("I", 100), mk.Outflow("S", 0.02)]
+    return mk.Model({"a": 100}, ["S(a)", "E(a)", "I(a)"], ["E", "I"], {}, flows), {"S": "0.02*exp(-a/3)", "I": 1e-6}
+
+
+def test_chaos_is_refused_without_a_pass_over_all_cohorts():
+    model, initial = measles(0.28)
+    with pytest.raises(mk.SolverError, match="chaotic"):
+        by_cells(model, np.arange(300), initial)
+
+
+def test_a_blow_up_is_refused_with_its_time():
+    flows = [mk.Inflow("N", "integral(N)**2"), mk.Transition("N", "M", 50), mk.Transition("M", "N", 50)]
+    model = mk.Model({"a": 100}, ["N(a)", "M(a)"], [], {}, flows)
+    with pytest.raises(mk.SolverError, match=r"blows up.*t = (39\.[89]|40)"):
+        by_cells(model, [0, 50], {"N": "0.05*(a < 1)", "M": "0.05*(a < 1)"})

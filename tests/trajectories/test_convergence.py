@@ -10,10 +10,10 @@ from scipy.integrate import quad
 import mckendrick as mk
 from mckendrick.lowering.batch import Batch
 from mckendrick.lowering.form import size_of
-from mckendrick.trajectory.cohorts.extrapolation import Tableau, weights
 from mckendrick.trajectory.cohorts.layout import Layout
 from mckendrick.trajectory.cohorts.marching import Run
 from mckendrick.trajectory.cohorts.schemes import Scheme
+from mckendrick.trajectory.extrapolation import Tableau, weights
 from mckendrick.trajectory.follow import starting_state
 from mckendrick.trajectory.plan import trajectory_plan
 

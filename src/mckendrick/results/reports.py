@@ -246,6 +246,8 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
             f"the people in {', '.join(others)} have no age {clock}, so the shares by age are unknown. "
             "Give them that clock, or name the compartments to count with among=."
         )
-    densities = {name: result.density(name, at) for name in tested}
+    densities = (
+        result._densities(tested, at) if isinstance(result, Solution) else {x: result.density(x, at) for x in tested}
+    )
     with np.errstate(invalid="ignore"):
         return np.sum([densities[name] for name in counted], axis=0) / np.sum(list(densities.values()), axis=0)

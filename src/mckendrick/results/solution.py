@@ -15,8 +15,8 @@ from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
 from ..model.model import Model
 from ..named import NamedMapping
-from ..trajectory.cells.controller import CellRecipe
 from ..trajectory.cells.densities import densities_at
+from ..trajectory.cells.run import CellRecipe
 from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
 from ..trajectory.request import Request
 from ..trajectory.tracing import Tracer
@@ -41,8 +41,6 @@ class Solution(NamedMapping[Array]):
     >>> sol["I"][:3].round(5)
     array([0.01   , 0.0405 , 0.26133])
     """
-
-    _last_densities: tuple[object, dict[str, Array]] = None, {}
 
     def __init__(self, model: Model, t: ArrayLike, initial: State, rtol: float) -> None:
         if isinstance(initial, Solution):
@@ -72,24 +70,22 @@ class Solution(NamedMapping[Array]):
         >>> sol.density("S", [1, 20, 40, 60]).shape
         (3, 4)
         """
-        checked = checked_ages(self.model._equations, name, ages)
-        clock = str(self.model._equations.clock_of[name])
-        distinct, index = np.unique(checked, return_inverse=True)
-        key = clock, distinct.tobytes()
-        if self._last_densities[0] != key:  # the other compartments at these ages are often wanted next
-            self._last_densities = key, self._densities(clock, distinct)
-        return self._last_densities[1][name][:, index.reshape(checked.shape)]
+        return self._densities([name], ages)[name]
 
-    def _densities(self, clock: str, ages: Array) -> dict[str, Array]:
-        """All those of a `clock`, as [time, age]."""
-        inside = ages[ages <= self.model.ages[clock]]
+    def _densities(self, names: list[str], ages: ArrayLike) -> dict[str, Array]:
+        """Several of one clock, for the price of one."""
+        checked = checked_ages(self.model._equations, names[0], ages)
+        clock = str(self.model._equations.clock_of[names[0]])
+        distinct, index = np.unique(checked, return_inverse=True)
+        inside, found = distinct[distinct <= self.model.ages[clock]], None
         if isinstance(self._recipe, CellRecipe) and inside.size:
-            peaks = {name: total.max() for name, total in self.items()}
+            peaks = {name: self[name].max() for name in names}
             found = densities_at(Batch(self.model), self._start, self.t, self.rtol, clock, inside, peaks)
-            if found is not None:
-                return {name: np.pad(x, ((0, 0), (0, len(ages) - len(inside)))) for name, x in found.items()}
-        times, points = (x.ravel() for x in np.meshgrid(self.t, ages, indexing="ij"))
-        return {name: x.reshape(len(self.t), -1) for name, x in self._tracer.densities(clock, times, points).items()}
+        if found is None:
+            times, points = (x.ravel() for x in np.meshgrid(self.t, inside, indexing="ij"))
+            found = {x: y.reshape(len(self.t), -1) for x, y in self._tracer.densities(clock, times, points).items()}
+        beyond = (0, 0), (0, len(distinct) - len(inside))
+        return {name: np.pad(found[name], beyond)[:, index.reshape(checked.shape)] for name in names}
 
     def _observe(self, graphs: tuple[Node, ...], counters: tuple[Node, ...] = (), floor: float = 0.0) -> Array:
         """Further records, from a new solve under the same promise. The totals come along to steer it."""

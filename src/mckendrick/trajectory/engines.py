@@ -11,8 +11,9 @@ from ..arrays import Array
 from ..errors import SolverError
 from ..lowering.batch import ONLY, Batch
 from ..lowering.states import Start
-from .cells.controller import CellRecipe, CellRun
+from .cells.controller import CellController
 from .cells.plan import cell_plan
+from .cells.run import CellRecipe, CellRun
 from .cohorts.controller import Controller, Recipe
 from .cohorts.held import held_model
 from .cohorts.marching import Run
@@ -29,7 +30,7 @@ LEAST_PEAK = 1e-280  # errors of a record that stays 0 are relative to this
 class Followed(NamedTuple):
     records: Array  # [point, record, time]
     errors: Array  # estimated, relative to each record's peak
-    work: Array  # steps, or with clocks: passes over one cohort of one compartment
+    work: Array  # steps, or with clocks: updates of one compartment in one cohort or cell
     recipe: Recipe | CellRecipe | None  # for a batch of one with clocks
 
 
@@ -68,7 +69,7 @@ class OdeEngine(Engine):
 
 
 class CohortEngine(Engine):
-    """For models with a clock."""
+    """For models with a clock: by cells where that suits and pays, and else over all cohorts."""
 
     def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
         batch, count = self.batch, request.observed + len(probed_links(self.batch.equations))
@@ -77,8 +78,9 @@ class CohortEngine(Engine):
         for rows, profiles in start.groups if plan else ():
             assert plan is not None
             run = CellRun(plan, batch, start.totals, profiles, times, self.rtol)
-            run.solve(batch.living(rows), floors + LEAST_PEAK, records, errors)
-            work, recipe = work + run.work, run.recipe
+            controller = CellController(run, floors + LEAST_PEAK, records, errors)
+            controller.solve(batch.living(rows))
+            work, recipe = work + run.work, controller.recipe
         left = np.isinf(errors) & batch.alive
         if not left.any():
             return Followed(records, errors, work, recipe)

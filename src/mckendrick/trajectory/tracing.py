@@ -15,8 +15,8 @@ from ..lowering.states import Start
 from ..model.expression import Node, evaluate, node, substitute, variable
 from ..model.piecewise import Piecewise
 from ..steady.characteristics import Characteristics
-from .cells.controller import CellRecipe
 from .cells.densities import cell_history
+from .cells.run import CellRecipe
 from .cohorts.controller import Recipe
 from .cohorts.history import cohort_history
 

@@ -21,6 +21,7 @@ SHORTEST = 0.1  # of that slack over rtol: between closer jumps, rounding would 
 MOST_PARTS = 20_000  # periods in the narrowest cell
 MOST_PAIRS = 4_000_000  # of edges with jumps, or of segments with intervals between jumps
 NODES_AT_OUTPUTS = 2.5  # outputs get nodes unless that takes this many times the steps that interpolation needs
+LOOSE = 2e-4  # above this rtol, interpolation costs no further level, and they get nodes only if that is free
 FEWEST_TO_INTERPOLATE = 2  # steps in a segment, so that the finer levels have a polynomial of high degree
 
 
@@ -55,7 +56,7 @@ class Dates:
         self.outputs, self.jumps = times - self.start, np.concatenate([[0], jumps - self.start, [self.span]])
         finite = [x.edges[np.isfinite(x.edges)] for x in clocks]
         self.slack = ROUNDING * max(np.abs(times).max(), self.span, *(edges[-1] for edges in finite))
-        self.period = None
+        self.period, self.dearest_nodes = None, 1 if rtol > LOOSE else NODES_AT_OUTPUTS
         if np.diff(self.jumps).min() < SHORTEST * self.slack / rtol:
             return
         if sum(len(edges) * (len(edges) + len(x.jumps)) for edges, x in zip(finite, clocks, strict=True)) > MOST_PAIRS:
@@ -86,7 +87,7 @@ class Dates:
         segments = self._segments(np.append(self.marks, self.outputs), period)
         if len(segments) > len(sparse) or interpolated:
             dense, counts = self._counts(segments, longest, period), np.maximum(counts, FEWEST_TO_INTERPOLATE)
-            if interpolated or dense.sum() > NODES_AT_OUTPUTS * counts.sum():
+            if interpolated or dense.sum() > self.dearest_nodes * counts.sum():
                 segments = sparse
             else:
                 counts = dense

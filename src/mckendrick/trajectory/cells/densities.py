@@ -15,11 +15,12 @@ from ...lowering.form import Form
 from ...lowering.states import Start
 from ...model.equations import Link
 from ...model.expression import Node, T, evaluate, node, substitute, variable
-from ..cohorts.extrapolation import weights
+from ..extrapolation import weights
 from ..history import History, sampled_history
 from ..request import Request
-from .controller import CellRecipe, CellRun
+from .controller import CellController
 from .plan import CellPlan, bands_of, cell_plan
+from .run import CellRecipe, CellRun, Watch
 
 LEAST_DENSITY = 1e-280  # errors of a density that stays 0 are relative to this
 
@@ -27,19 +28,20 @@ LEAST_DENSITY = 1e-280  # errors of a density that stays 0 are relative to this
 def densities_at(
     batch: Batch, start: Start, times: Array, rtol: float, clock: str, ages: Array, peaks: Mapping[str, float]
 ) -> dict[str, Array] | None:
-    """The densities of a `clock` as [time, age], or None if the increasing `ages` make poor edges of cells.
+    """The densities named in `peaks` as [time, age], or None if the increasing `ages` make poor edges of cells.
 
     The density at an edge is the flow across it, which one more solve records. Each is right to `rtol` times its own
     peak, or the mean density that its compartment's entry of `peaks` implies, if that is larger.
     """
     plan, profiles = _plan(batch, False), start.groups[0][1]
-    names = next(x.names for x in plan.system.clocks if x.clock == clock)
+    own, names = next(x.names for x in plan.system.clocks if x.clock == clock), list(peaks)
     end = batch.equations.end(clock, batch.values)[0]
     length = end if np.isfinite(end) else ages[-1] + times[-1] - times[0]
     means = np.array([peaks[name] / length for name in names]) + LEAST_DENSITY
     floors = np.append(np.full(plan.records, np.inf), np.repeat(means, len(ages)))
     records, errors = np.empty((1, len(floors), len(times))), np.full(1, np.inf)
-    CellRun(plan, batch, start.totals, profiles, times, rtol, {clock: ages}).solve(ONLY, floors, records, errors)
+    run = CellRun(plan, batch, start.totals, profiles, times, rtol, Watch(clock, list(map(own.index, names)), ages))
+    CellController(run, floors, records, errors).solve(ONLY)
     if np.isinf(errors[0]):
         return None
     values = np.maximum(records[0, plan.records :], 0).reshape(len(names), len(ages), -1).swapaxes(1, 2)

@@ -9,19 +9,21 @@ from ...arrays import Array
 from ...kernels.cells import CELLS_IN_A_RUN
 from ...lowering.states import Profiles
 from ...model.expression import ZERO, Node, T, evaluate
-from .calendar import ROUNDING, Ages, Calendar, Dates, distinct
+from .calendar import LOOSE, ROUNDING, Ages, Calendar, Dates, distinct
 from .partition import Partition
 from .plan import CellPlan
 from .system import Densities, System
 
 STAYS = 2.0  # in a first step: with more, the trapezoid rule would turn a decay into an oscillation
+LOOSE_STAYS = 3.0  # which does little harm to a loose tolerance
 FEWEST_STEPS = 8
 SIZES_IN_AN_OCTAVE = 4  # first steps are rounded down to these, so that points share meshes
 PROBE = 1e-9  # of the oldest edge: how far to either side of a jump the initial densities are compared
 
 # Nanoseconds, roughly, which only choose between the two methods for clocks.
 STEP_COST, RUN_COST, ENTRY_COST, PRODUCT_COST = 150, 10, 2.0, 0.5
-COHORT_STEP_COST, COHORT_COST = 40, 8  # the latter for each density and each cohort of the coarsest mesh
+COHORT_STEP_COST = 40
+COHORT_COST = 8  # for each density and cohort. It allows for the finer meshes that dates and outputs cost there.
 
 
 def ages_of(system: System, clock: Densities, values: Array, profiles: Profiles, start: float, watched: Array) -> Ages:
@@ -40,7 +42,9 @@ def ages_of(system: System, clock: Densities, values: Array, profiles: Profiles,
     return Ages(edges, jumps, jumps[empty.any(axis=0)])
 
 
-def longest_steps(system: System, values: Array, totals: Array, dates: Dates, cells: list[Partition]) -> Array:
+def longest_steps(
+    system: System, values: Array, totals: Array, dates: Dates, cells: list[Partition], rtol: float
+) -> Array:
     """[point, interval between jumps], from the rates without infection and the scale of the forcing."""
     known: dict[Node, Array | float] = dict(system.equations.known(values, 2)) | dict.fromkeys(system.acting, 0.0)
     known |= {x: totals[:, i, None, None] for i, x in enumerate(system.totals)}
@@ -48,12 +52,13 @@ def longest_steps(system: System, values: Array, totals: Array, dates: Dates, ce
     rates = evaluate(system.leaving, known)
     for clock, partition in zip(system.clocks, cells, strict=True):
         rates += evaluate(clock.leaving(), known | {clock.age: partition.middles})
-    fastest = np.full((len(values), len(dates.jumps) - 1), FEWEST_STEPS * STAYS / dates.span)
+    stays = LOOSE_STAYS if rtol > LOOSE else STAYS
+    fastest = np.full((len(values), len(dates.jumps) - 1), FEWEST_STEPS * stays / dates.span)
     for rate in rates:
         fastest = np.maximum(fastest, np.atleast_1d(np.where(np.isfinite(rate), rate, 0)).max(axis=-1))
     first, last, jumps = dates.start, dates.start + dates.span, dates.start + dates.jumps[1:-1]
     scale = system.time_jumps.scale(system.equations.known(values), first, last, jumps)
-    octaves = np.log2(np.minimum(STAYS / fastest, scale[:, None]))
+    octaves = np.log2(np.minimum(stays / fastest, scale[:, None]))
     return 2 ** (np.floor(SIZES_IN_AN_OCTAVE * octaves) / SIZES_IN_AN_OCTAVE)
 
 
@@ -75,13 +80,15 @@ def step_cost(plan: CellPlan, cells: list[Partition]) -> float:
     return float(result)
 
 
-def pays(plan: CellPlan, calendar: Calendar, cells: list[Partition], longest: float, level: int) -> bool:
-    """Whether a typical `level` costs less by cells than over all cohorts, with steps of the length `longest`."""
+def cost_by_cells(plan: CellPlan, calendar: Calendar, cells: list[Partition], level: int) -> float:
+    return len(calendar.steps) * level * step_cost(plan, cells)
+
+
+def cost_over_all_cohorts(plan: CellPlan, cells: list[Partition], span: float, step: float) -> float:
     cost = COHORT_STEP_COST
     for clock, partition in zip(plan.clocks, cells, strict=True):
-        oldest = partition.edges[np.isfinite(partition.edges)][-1]
-        cost += COHORT_COST * len(clock.densities.names) * oldest / longest * level
-    return bool(len(calendar.steps) * step_cost(plan, cells) < calendar.nodes[-1] / longest * cost)
+        cost += COHORT_COST * len(clock.densities.names) * partition.edges[np.isfinite(partition.edges)][-1] / step
+    return float(span / step * cost)
 
 
 def within_limits(plan: CellPlan, calendar: Calendar, cells: list[Partition], level: int) -> bool:

@@ -15,9 +15,8 @@ import numpy as np
 
 from ... import limits
 from ...arrays import Array, equal_rows
-from ...errors import SolverError
-from ..failures import out_of_reach
-from .extrapolation import FEWEST_LEVELS, Tableau, distance, levels, peaks
+from ..extrapolation import FEWEST_LEVELS, Tableau, distance, levels, peaks
+from ..failures import blows_up, out_of_reach
 from .layout import Layout, layout_for, poles
 from .marching import Run
 from .schemes import Cost, Scheme, cost_of, scheme_for
@@ -216,8 +215,7 @@ class Controller:
             if np.isnan(self.run.stopped[row]):
                 self.batch.fail([row], out_of_reach(self.rtol, self.errors[row], self.run.reason(row, reason)))
             else:
-                text = f"the solution blows up, or a rate is not finite, near t = {self.run.stopped[row]:.4g}"
-                self.batch.fail([row], SolverError(text))
+                self.batch.fail([row], blows_up(self.run.stopped[row]))
 
 
 def _least_attainable(history: Array, work: float) -> Array:

@@ -13,10 +13,10 @@ from ...errors import SolverError
 from ...lowering.batch import ONLY, Batch
 from ...lowering.form import lower
 from ...lowering.states import Start
+from ..extrapolation import weights
 from ..history import History, sampled_history
 from ..plan import trajectory_plan
 from .controller import Recipe
-from .extrapolation import weights
 from .held import held_model
 from .marching import Run
 from .switched_runs import SwitchedRun

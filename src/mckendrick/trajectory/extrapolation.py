@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Array
+from ..arrays import Array
 
 DEEPEST = 6  # levels in one extrapolation; coarser ones are rarely in the range where the expansion holds
 SLOW = 0.25  # a gap above this share of the one before is taken to fall in first order, not second
