@@ -35,6 +35,7 @@
     X(cos, LIBM(cos(a[l])))                                 \
     X(tanh, LIBM(tanh(a[l])))                               \
     X(abs, vabs(a))                                         \
+    X(floor, LIBM(floor(a[l])))                             \
     X(min, vmin(a, b))                                      \
     X(max, vmax(a, b))                                      \
     X(where, vwhere(a, b, c))                               \

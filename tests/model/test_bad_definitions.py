@@ -47,7 +47,7 @@ def test_no_name_is_offered_when_none_is_near():
     [
         ("Beta*I", "Did you mean 'beta'?"),
         ("expp(a)*I", "Did you mean 'exp'?"),
-        ("floor(a)*I", "unknown function 'floor'"),
+        ("ceil(a)*I", "unknown function 'ceil'"),
         ("np.exp(a)*I", "Did you mean 'exp'?"),
         ("beta(a)*I", "Write beta without an argument."),
         ("exp*I", "exp is a function"),

@@ -12,7 +12,7 @@ from .operations import OPERATIONS
 
 Interval = tuple[float, float]
 # Operations whose extremes lie at the corners of their arguments' ranges, or where the first is zero.
-_MONOTONE = frozenset("add sub neg exp log sqrt tanh abs min max mul div ratio reciprocal pow".split())
+_MONOTONE = frozenset("add sub neg exp log sqrt tanh abs floor min max mul div ratio reciprocal pow".split())
 
 
 def _bounds(x: Node, args: list[Interval]) -> Interval | None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
-from ..arrays import Array, finite_array, increasing
+from ..arrays import Array, finite_array, increasing, is_number
 from ..errors import McKendrickWarning, ModelError
 from .tables import Bands, Table, band_edges
 
@@ -29,6 +29,8 @@ def persons_in(population: Bands, edges: Array) -> Array:
 class ContactMatrix(Table):
     """Contacts per person and unit time between age bands, for use in ``contact(C, x)``.
 
+    Matrices on the same bands can be added, and multiplied or divided by a number.
+
     Parameters
     ----------
     values : array_like, shape (n, n)
@@ -38,14 +40,16 @@ class ContactMatrix(Table):
 
     Examples
     --------
-    >>> mk.ContactMatrix([[8, 3], [1, 6]], edges=[0, 18])
-    <ContactMatrix: 2 bands, the last from age 18, leading eigenvalue 9>
+    >>> home = mk.ContactMatrix([[8, 3], [1, 6]], edges=[0, 18])
+    >>> home + 0.5 * home
+    <ContactMatrix: 2 bands, the last from age 18, leading eigenvalue 13.5>
     """
 
     kind = "contact_matrix"
     fields = ("values", "edges")
     values: Array
     edges: Array
+    __array_ufunc__ = None  # a NumPy number then leaves the product to __rmul__
 
     def __init__(self, values: ArrayLike, edges: ArrayLike) -> None:
         matrix = finite_array(values, "the values of a ContactMatrix", ndim=2)
@@ -55,6 +59,29 @@ class ContactMatrix(Table):
             row, column = np.unravel_index(matrix.argmin(), matrix.shape)
             raise ModelError(f"a ContactMatrix cannot be negative, but entry {row}, {column} is {matrix.min():g}")
         super().__init__(values=matrix, edges=band_edges(edges, len(matrix), "a ContactMatrix", limits.CONTACT_BANDS))
+
+    def _with_values(self, values: Array) -> ContactMatrix:
+        return ContactMatrix(values, self.edges)
+
+    def __add__(self, other: object) -> ContactMatrix:
+        if not isinstance(other, ContactMatrix):
+            return self if is_number(other) and other == 0 else NotImplemented  # sum() starts from 0
+        if not np.array_equal(self.edges, other.edges):
+            raise ModelError(
+                f"{self!r} and {other!r} have different bands, so they cannot be added. Regroup one, or make each a "
+                "parameter and add them in the rate, as in contact(home + school, I)."
+            )
+        return self._with_values(self.values + other.values)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: object) -> ContactMatrix:
+        return self._with_values(self.values * factor) if is_number(factor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: object) -> ContactMatrix:
+        return self * (1 / float(divisor)) if is_number(divisor) else NotImplemented
 
     @property
     def leading_eigenvalue(self) -> float:

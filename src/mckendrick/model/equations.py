@@ -11,6 +11,7 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, is_number
 from ..errors import ModelError
+from . import mixing
 from .contacts import ContactMatrix
 from .expression import AGE, BANDED, DENSITY, TIME, Node, T, constant, evaluate, leaves, node, postorder, rebuild
 from .flows import Flow, Infection, Parameter, label
@@ -29,6 +30,12 @@ class Link(NamedTuple):
     rate: Node
     infects: bool  # counts as new infections
     label: str
+
+
+def names_in(value: Parameter, place: str) -> tuple[str, ...]:
+    """The names that a parameter or a rate uses."""
+    text = value.period if isinstance(value, Schedule) else value
+    return Text(text, place).names if isinstance(text, str) else ()
 
 
 class Equations:
@@ -56,6 +63,7 @@ class Equations:
         self.used = {end for end in ages.values() if isinstance(end, str)}
         self.scope = {"t": T, **{clock: node("age", data=clock) for clock in ages}, **self.numbers}
         self.scope |= {name: node("density" if clock else "total", data=name) for name, clock in compartments.items()}
+        self.requirements: dict[Node, str] = {}  # tests of the numeric parameters, and what is wrong if one gives 0
         self._fits: dict[tuple[Node, str], Piecewise] = {}
         texts = [x for x in (*parameters.values(), *(flow.rate for flow in flows)) if isinstance(x, str)]
         limits.require(
@@ -63,16 +71,12 @@ class Equations:
         )
         self._define(parameters)
         for flow in flows:
-            if isinstance(flow.rate, str):
-                self.used.update(Text(flow.rate, label(flow)).names)
+            self.used.update(names_in(flow.rate, label(flow)))
         self.links = tuple(self._links(flows))
         self.forced = any(link.rate.depends & TIME for link in self.links)
 
     def _define(self, parameters: Mapping[str, Parameter]) -> None:
-        needs = {
-            name: Text(value, f"parameter {name}").names if isinstance(value, str) else ()
-            for name, value in parameters.items()
-        }
+        needs = {name: names_in(value, f"parameter {name}") for name, value in parameters.items()}
         self.used.update(*needs.values())
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -82,20 +86,35 @@ class Equations:
             if name in parameters and name not in self.numbers:
                 self.scope[name] = self._graph(parameters[name], f"parameter {name}", self.scope, list(parameters))
 
-    def _graph(self, value: Parameter, place: str, scope: Mapping[str, Node], known: Sequence[str] = ()) -> Node:
+    def _graph(
+        self, value: Parameter, place: str, scope: Mapping[str, Node], known: Sequence[str] = (), matrix: bool = True
+    ) -> Node:
         if is_number(value):
             return constant(value)
         if isinstance(value, str):
-            return Text(value, place).build(scope, known)
-        if isinstance(value, Bands | Schedule):
-            return node("table", ANY_AGE if isinstance(value, Bands) else T, data=value._piecewise)
+            return Text(value, place).build(scope, known, matrix)
+        if isinstance(value, Bands):
+            return node("table", ANY_AGE, data=value._piecewise)
+        if isinstance(value, Schedule):
+            return value._graph(None if value.period is None else self._period(value, place, scope, known))
         if isinstance(value, Piecewise):
             return node("table", ANY_AGE, data=value)
         if isinstance(value, ContactMatrix):
-            return node("matrix", data=value)
+            return mixing.single(value)
         if callable(value):
             return node("callable", ANY_AGE, data=(vectorised(value, place), place))
         raise ModelError(f"{place}: expected a number, an expression, a function of age or a table, not {value!r}")
+
+    def _period(self, schedule: Schedule, place: str, scope: Mapping[str, Node], known: Sequence[str]) -> Node:
+        assert schedule.period is not None
+        period = self._graph(schedule.period, f"{place}: the period", scope, known, matrix=False)
+        if period.depends:
+            raise ModelError(f"{place}: the period may use only numeric parameters")
+        span = constant(schedule.times[-1] - schedule.times[0])
+        if isinstance(schedule.period, str):
+            wrong = f"{place}: the period {schedule.period} must exceed {span.data:g}, which the Schedule's times span"
+            self.requirements[span.call("lt", period)] = wrong
+        return period
 
     def expression(
         self, value: Parameter, clock: str | None, place: str, extra: Mapping[str, Parameter] | None = None
@@ -110,7 +129,7 @@ class Equations:
             if is_number(definition) and np.isnan(float(definition)):
                 raise ModelError(f"{place}: parameter {name} is NaN")
             scope[name] = self._graph(definition, f"parameter {name}", scope)
-        graph = self._graph(value, place, scope)
+        graph = self._graph(value, place, scope, matrix=False)
         if graph.op == "matrix":
             raise ModelError(f"{place}: a ContactMatrix must be a parameter, used as contact(C, ...)")
         done: dict[Node, Node] = {}

@@ -55,6 +55,9 @@ class Node:
     def __rtruediv__(self, other: float) -> Node:
         return apply("div", other, self)
 
+    def __mod__(self, other: Node | float) -> Node:
+        return self - (self / other).call("floor") * other
+
     def __neg__(self) -> Node:
         return apply("neg", self)
 

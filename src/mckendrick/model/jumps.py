@@ -12,10 +12,12 @@ from ..errors import ModelError
 from .crossings import crossings, spread
 from .expression import ONE, ZERO, Node, evaluate, gradients, leaves, postorder, substitute
 from .operations import OPERATIONS
+from .stairs import ZERO_LEVEL, Sawtooth, on_treads, sawtooth, walls_around
 
 COARSE = 64  # every such sample is enough for a curve without waves
 FADED = 30  # e-folds
 UNBOUNDED_PERIODS = 256  # of recurring pulses that are located on an unbounded clock
+TREAD_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # shares of the way between two steps of a floor
 
 
 class Jumps:
@@ -24,6 +26,7 @@ class Jumps:
     Jumps come from tables and from conditions that involve only `axis` and parameters. Landmarks are the centres of
     bumps and ramps, such as the 30 in ``exp(-((a - 30)/0.01)**2)``, which sampling alone could step over. They are
     the zeros and extrema of what a function sharpens, which may also be a wave, as in ``exp(-500*sin(pi*t)**2)``.
+    The steps of `floor` are found first, and the rest between them.
     """
 
     def __init__(self, roots: Sequence[Node], axis: Node) -> None:
@@ -34,6 +37,9 @@ class Jumps:
         self.curved: list[Node] = []
         self.bent: list[Node] = []  # what is sharpened, and has neither waves nor a formula for its centre
         self.recurring: list[tuple[Node, Node, list[Node]]] = []  # a pulse, what it sharpens, and its waves' phases
+        self.floors: list[Sawtooth | Node] = []  # the argument of each, or else what changes sign; inner ones first
+        self.levels: list[tuple[Sawtooth, Array]] = []  # what jumps between their steps, and at which values
+        self.repeated_centres: list[Sawtooth] = []
         self.parts: list[Node] = []  # the largest subexpressions that depend on the axis alone
         self.hidden = False  # whether some switch depends on more than the axis, so that it cannot be located
         along: dict[Node, list[Node]] = {}  # with the phases of the waves in each
@@ -48,20 +54,33 @@ class Jumps:
             if x.op == "table" and x.args[0] is axis:
                 self.fixed.append(x.data.jumps)
                 self.fixed_landmarks.append(x.data.landmarks)
+            elif x.op == "table" and x in along and (phase := sawtooth(x.args[0], axis)):
+                self.levels.append((phase, x.data.jumps))
             switch = OPERATIONS[x.op].switch if x.op in OPERATIONS else None
             if x in along and switch:
-                zero = self._zero(switch(*x.args))
-                (self.linear if zero else self.curved).append(zero or switch(*x.args))
+                self._note_switch(x, switch(*x.args))
             elif switch and x.depends not in (0, 1, 2):
                 self.hidden = True
         self._note_landmarks(along)
         self.parts = list(dict.fromkeys(self.parts + [x for x in roots if x in along]))
         self.steep = [x for x in self.parts if any(map(_may_have_pole, postorder([x])))]
         turning = [*self.curved, *self.bent, *(x for _, operand, phases in self.recurring for x in (operand, *phases))]
+        turning += [x for x in self.floors if isinstance(x, Node)]
         self.slopes = {x: slope.get(axis, ZERO) for x, slope in zip(turning, gradients(turning, [axis]), strict=True)}
-        self.sources = [*self.linear, *self.curved]
+        self.sources = [*self.linear, *self.curved, *(x for x in along if x.op == "floor")]
+        self.sources += [x.intercept + x.slope * axis for x, _ in self.levels]
         placed = [*self.sources, *self.centres, *self.bent, *(x for x, *_ in self.recurring)]
-        self.moves = bool(leaves(placed, "parameter"))
+        self.moves = bool(leaves([*placed, *(x for tooth in self.repeated_centres for x in tooth)], "parameter"))
+
+    def _note_switch(self, x: Node, condition: Node) -> None:
+        if x.op == "floor":
+            self.floors.append(sawtooth(x.args[0], self.axis) or condition)
+        elif zero := self._zero(condition):
+            self.linear.append(zero)
+        elif self.floors and (tooth := sawtooth(condition, self.axis)):
+            self.levels.append((tooth, ZERO_LEVEL))
+        else:
+            self.curved.append(condition)
 
     def _note_landmarks(self, along: dict[Node, list[Node]]) -> None:
         """Sort what is sharpened by how its landmarks are found. In `along`, arguments come first."""
@@ -72,6 +91,9 @@ class Jumps:
             for operand in (y for y in _sharpened(x) if y in along):
                 if along[operand]:
                     self.recurring.append((x, operand, along[operand]))
+                elif leaves([operand], "floor") and (tooth := sawtooth(operand, self.axis)):
+                    self.repeated_centres.append(tooth)
+                    centred.add(x)
                 elif (zero := self._centre(operand)) is None:
                     self.bent += [] if operand in centred else [operand]
                 elif zero is not ZERO and x.op != "div":
@@ -103,14 +125,34 @@ class Jumps:
         """The sorted jumps strictly between `low` and `high` for each point, padded with infinity."""
         found = self._direct(known, high, self.fixed, self.linear)
         marks = self._direct(known, high, self.fixed_landmarks, self.centres) if landmarks or self.curved else found
-        if (self.bent or self.recurring) and (landmarks or self.curved):
-            marks = np.hstack([marks, self._pulses(known, low, high)])
+        walls = self._walls(known, low, high)
+        if self.floors:
+            found = np.hstack([found, walls[:, 1:-1], *(x.reaches(levels, known, walls) for x, levels in self.levels)])
+        if (self.bent or self.recurring or self.repeated_centres) and (landmarks or self.curved):
+            marks = np.hstack([marks, self._pulses(known, low, high, walls)])
         for condition in self.curved:
-            samples = np.hstack([spread(low, high), _inside(found, low, high), _inside(marks, low, high)])
+            samples = np.hstack([self._samples(walls), _inside(found, low, high), _inside(marks, low, high)])
             found = np.hstack([found, self._turns(condition, known, samples, exact=True)[0]])
         result = _inside(np.hstack([found, marks]) if landmarks else found, low, high)
         limits.require(result.shape[1], limits.JUMPS, f"jumps in the rates along {self.axis.data or 't'}")
         return result
+
+    def _walls(self, known: Mapping[Node, Array], low: float, high: Array) -> Array:
+        """For each point: `low`, the steps of the floors, and `high`."""
+        walls = walls_around(np.empty((len(high), 0)), low, high)
+        for x in self.floors:
+            if isinstance(x, Sawtooth):
+                steps = x.reaches(None, known, walls)
+            else:
+                steps = self._turns(x, known, self._samples(walls), exact=True)[0]
+            walls = walls_around(_inside(np.hstack([walls, steps]), low, high), low, high)
+        return walls
+
+    @staticmethod
+    def _samples(walls: Array, stride: int = 1) -> Array:
+        """Samples of the whole range, and of each part between two steps."""
+        even = spread(walls[0, 0], walls[:, -1], stride)
+        return np.hstack([even, on_treads(walls, TREAD_SAMPLES)]) if walls.shape[1] > 2 else even
 
     @staticmethod
     def _direct(known: Mapping[Node, Array], high: Array, fixed: list[Array], moving: list[Node]) -> Array:
@@ -133,11 +175,14 @@ class Jumps:
             raise ModelError(f"a condition or a pulse changes too often; the limit is {limits.JUMPS:,} times")
         return zeros, extrema
 
-    def _pulses(self, known: Mapping[Node, Array], low: float, high: Array, periods: int | None = None) -> Array:
-        """The landmarks that have no formula. Those that recur are sought only in the first `periods`, if given."""
+    def _pulses(
+        self, known: Mapping[Node, Array], low: float, high: Array, walls: Array, periods: int | None = None
+    ) -> Array:
+        """The landmarks that have no single formula. Those of waves are sought in the first `periods`, if given."""
         found, start = [np.empty((len(high), 0))], np.full((len(high), 1), float(low))
+        found += [x.reaches(ZERO_LEVEL, known, walls) for x in self.repeated_centres]
         for operand in self.bent:
-            samples = spread(low, high, COARSE)
+            samples = self._samples(walls, COARSE)
             samples[:, 0] += 1e-9 * (samples[:, 1] - low)  # a slope may not exist at the start
             found += self._turns(operand, known, samples, exact=False)
         for shape, operand, phases in self.recurring:
@@ -158,7 +203,8 @@ class Jumps:
         if not self.parts:
             return result
         marks = self._direct(known, result, self.fixed_landmarks, self.centres)
-        marks = np.hstack([marks, self._pulses(known, low, np.full(count, high), 1)])
+        highs = np.full(count, high)
+        marks = np.hstack([marks, self._pulses(known, low, highs, self._walls(known, low, highs), 1)])
         parts = list(dict.fromkeys([*self.parts, *(x for x, *_ in self.recurring)]))  # a part may hide the first pulses
         walls = np.concatenate([[low], jumps, [high]])
         some = walls[:: len(walls) // 16 + 1]

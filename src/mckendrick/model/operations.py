@@ -48,6 +48,7 @@ OPERATIONS = {
     "cos": Operation(np.cos, lambda z, x: (-x.call("sin"),), 1),
     "tanh": Operation(np.tanh, lambda z, x: (1 - z * z,), 1),
     "abs": Operation(np.abs, lambda z, x: (1 - x.call("lt", 0) * 2,), 1, lambda x: x),
+    "floor": Operation(np.floor, lambda z, x: (), 1, lambda x: (x * np.pi).call("sin")),
     "min": _extreme(np.minimum, lambda x, y: x.call("le", y)),
     "max": _extreme(np.maximum, lambda x, y: y.call("le", x)),
     "where": Operation(lambda test, x, y: np.where(test != 0, x, y), lambda z, test, x, y: (), 3),

@@ -11,14 +11,15 @@ from functools import lru_cache, reduce
 
 from .. import limits
 from ..errors import ModelError, suggestion
-from .expression import Node, apply, constant, node, product
+from . import mixing
+from .expression import AGE, TIME, ZERO, Node, apply, constant, node, product
 from .operations import OPERATIONS
 
 FUNCTIONS = {name: (op.arguments,) for name, op in OPERATIONS.items() if op.arguments} | {
     "integral": (1,),
     "contact": (2, 3),
 }
-RESERVED = frozenset({"t", "pi", *FUNCTIONS})
+RESERVED = frozenset({"t", "pi", *FUNCTIONS}) - {"floor"}  # a model may still call a parameter by this name
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARE = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
 # Habits of papers and other languages, to look for in text that is refused.
@@ -63,79 +64,123 @@ class Text:
         start, stop = (len(encoded[:i].decode(errors="ignore")) for i in (at.col_offset, at.end_col_offset))
         return self._error(what, start, stop, hint)
 
-    def build(self, scope: Mapping[str, Node], known: Collection[str] = ()) -> Node:
-        """The graph, with names taken from `scope`. `known` adds names to suggest."""
+    def build(self, scope: Mapping[str, Node], known: Collection[str] = (), matrix: bool = False) -> Node:
+        """The graph, with names taken from `scope`. `known` adds names to suggest. It may be a `matrix` if allowed."""
+        builder = _Builder(self, scope, known)
+        return builder.any(self.tree) if matrix else builder.number(self.tree)
 
-        def visit(x: ast.expr) -> Node:
-            match x:
-                case ast.Constant(value=value) if type(value) in (int, float):
-                    if not abs(value) < 1.7e308:  # type: ignore[arg-type]
-                        raise self.error("this number is too large", x)
-                    return constant(value)  # type: ignore[arg-type]
-                case ast.Name(id="pi"):
-                    return constant(math.pi)
-                case ast.Name(id=name):
-                    if name in FUNCTIONS:
-                        raise self.error(f"{name} is a function", x, f"Write {name}(...).")
-                    if name not in scope:
-                        hint = "For a power of e, write exp(...)." if name == "e" else ""
-                        raise self.error(f"unknown name {name!r}", x, f"{suggestion(name, [*scope, *known])} {hint}")
-                    if scope[name].op == "matrix":
-                        raise self.error(f"{name} is a contact matrix", x, f"Write contact({name}, ...).")
-                    return scope[name]
-                case ast.UnaryOp(op=ast.USub()):
-                    return -visit(x.operand)
-                case ast.UnaryOp(op=ast.UAdd()):
-                    return visit(x.operand)
-                case ast.BinOp(op=op) if type(op) in _BINARY:
-                    return apply(_BINARY[type(op)], visit(x.left), visit(x.right))
-                case ast.BinOp(op=ast.BitXor()):
-                    raise self.error("'^' is not a power", x, "Write ** instead.")
-                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
-                    return logical(isinstance(op, ast.BitAnd), [x.left, x.right])
-                case ast.BoolOp(op=op):
-                    return logical(isinstance(op, ast.And), x.values)
-                case ast.Compare(ops=ops) if all(type(op) in _COMPARE for op in ops):
-                    sides = [visit(side) for side in (x.left, *x.comparators)]
-                    return product(map(_compare, ops, sides, sides[1:]))
-                case ast.Call(func=ast.Name(id=name), keywords=[]):
-                    return call(name, x)
-                case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if name in RESERVED:
-                    raise self.error("names have no prefix in expressions", x, f"Did you mean {name!r}?")
-                case ast.IfExp():
-                    raise self.error("'if' is not part of the expression language", x, "Write where(test, yes, no).")
-            raise self.error("this is not part of the expression language", x, self._slip())
 
-        def logical(every: bool, parts: list[ast.expr]) -> Node:
-            for part in parts:
-                if not isinstance(part, ast.Compare | ast.BoolOp) and not (
-                    isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitAnd | ast.BitOr)
-                ):
-                    raise self.error("'and', 'or', '&' and '|' join comparisons", part, "Write (a > 1) & (a < 5).")
-            tests = [visit(part) for part in parts]
-            return product(tests) if every else 1 - product(1 - test for test in tests)
+class _Builder:
+    """Turns each form of the whitelist into a node."""
 
-        def call(name: str, x: ast.Call) -> Node:
-            if name not in FUNCTIONS:
-                bare = f"Write {name} without an argument. For a product, write {name}*(...)."
-                hint = bare if name in scope else suggestion(name, FUNCTIONS)
-                hint = hint or f"The functions are {', '.join(FUNCTIONS)}."
-                raise self.error(f"unknown function {name!r}", x.func, hint)
-            if name in ("min", "max") and len(x.args) > 2:
-                return reduce(lambda left, right: apply(name, left, right), map(visit, x.args))
-            if len(x.args) not in FUNCTIONS[name]:
-                count = " or ".join(map(str, FUNCTIONS[name]))
-                raise self.error(f"{name} takes {count} argument(s), not {len(x.args)}", x)
-            if name == "integral":
-                return node("integral", visit(x.args[0]))
-            if name == "contact":
-                matrix = scope.get(x.args[0].id) if isinstance(x.args[0], ast.Name) else None
-                if matrix is None or matrix.op != "matrix":
-                    raise self.error("the first argument of contact must name a ContactMatrix parameter", x.args[0])
-                return node("contact", *map(visit, x.args[1:]), data=(None, matrix.data))
-            return apply(name, *map(visit, x.args))
+    def __init__(self, text: Text, scope: Mapping[str, Node], known: Collection[str]) -> None:
+        self.text, self.error, self.scope, self.known = text, text.error, scope, known
 
-        return visit(self.tree)
+    def number(self, x: ast.expr) -> Node:
+        result = self.any(x)
+        if result.op == "matrix":
+            raise self._misplaced_matrix(x)
+        return result
+
+    def _misplaced_matrix(self, x: ast.expr, hint: str = "") -> ModelError:
+        names = (y for y in ast.walk(x) if isinstance(y, ast.Name) and y.id in self.scope)
+        name = next(y for y in names if self.scope[y.id].op == "matrix")
+        return self.error(f"{name.id} is a contact matrix", name, hint or f"Write contact({name.id}, ...).")
+
+    def any(self, x: ast.expr) -> Node:
+        """A number or a matrix."""
+        match x:
+            case ast.Constant(value=value) if type(value) in (int, float):
+                if not abs(value) < 1.7e308:  # type: ignore[arg-type]
+                    raise self.error("this number is too large", x)
+                return constant(value)  # type: ignore[arg-type]
+            case ast.Name():
+                return self._name(x)
+            case ast.UnaryOp(op=ast.USub()):
+                return -self.number(x.operand)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return self.number(x.operand)
+            case ast.BinOp(op=op) if type(op) in _BINARY:
+                return self._binary(x, self.any(x.left), self.any(x.right))
+            case ast.BinOp(op=ast.Mod()):
+                left, right = self.number(x.left), self.number(x.right)
+                if right is ZERO:
+                    raise self.error("there is no remainder after division by 0", x)
+                self._require_locatable(left.depends | right.depends, "%", x)
+                return left % right
+            case ast.BinOp(op=ast.BitXor()):
+                raise self.error("'^' is not a power", x, "Write ** instead.")
+            case ast.BinOp(op=ast.FloorDiv()):
+                raise self.error("'//' is not part of the expression language", x, "Write floor(x/y).")
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op):
+                return self._logical(isinstance(op, ast.BitAnd), [x.left, x.right])
+            case ast.BoolOp(op=op):
+                return self._logical(isinstance(op, ast.And), x.values)
+            case ast.Compare(ops=ops) if all(type(op) in _COMPARE for op in ops):
+                sides = [self.number(side) for side in (x.left, *x.comparators)]
+                return product(map(_compare, ops, sides, sides[1:]))
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return self._call(name, x)
+            case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if name in {*RESERVED, *FUNCTIONS}:
+                raise self.error("names have no prefix in expressions", x, f"Did you mean {name!r}?")
+            case ast.IfExp():
+                raise self.error("'if' is not part of the expression language", x, "Write where(test, yes, no).")
+        raise self.error("this is not part of the expression language", x, self.text._slip())
+
+    def _name(self, x: ast.Name) -> Node:
+        name = x.id
+        if name == "pi":
+            return constant(math.pi)
+        if name in FUNCTIONS and (name in RESERVED or name not in self.scope):
+            raise self.error(f"{name} is a function", x, f"Write {name}(...).")
+        if name not in self.scope:
+            hint = "For a power of e, write exp(...)." if name == "e" else ""
+            raise self.error(f"unknown name {name!r}", x, f"{suggestion(name, [*self.scope, *self.known])} {hint}")
+        return self.scope[name]
+
+    def _binary(self, x: ast.BinOp, left: Node, right: Node) -> Node:
+        op = _BINARY[type(x.op)]
+        if "matrix" not in (left.op, right.op):
+            return apply(op, left, right)
+        if result := mixing.combined(op, left, right):
+            return result
+        hint = "Matrices can be added and scaled, as in contact(home + (1 - closed)*school, ...)."
+        raise self._misplaced_matrix(x, hint if left.op == right.op else "")
+
+    def _require_locatable(self, depends: int, name: str, x: ast.expr) -> None:
+        if depends not in (0, AGE, TIME):
+            what = "age and time together" if depends == AGE | TIME else "the compartments"
+            hint = "Its jumps could not be found. Use a comparison."
+            raise self.error(f"{name} takes a function of age or of time, not of {what}", x, hint)
+
+    def _logical(self, every: bool, parts: list[ast.expr]) -> Node:
+        for part in parts:
+            if not isinstance(part, ast.Compare | ast.BoolOp) and not (
+                isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitAnd | ast.BitOr)
+            ):
+                raise self.error("'and', 'or', '&' and '|' join comparisons", part, "Write (a > 1) & (a < 5).")
+        tests = [self.number(part) for part in parts]
+        return product(tests) if every else 1 - product(1 - test for test in tests)
+
+    def _call(self, name: str, x: ast.Call) -> Node:
+        if name not in FUNCTIONS:
+            bare = f"Write {name} without an argument. For a product, write {name}*(...)."
+            hint = bare if name in self.scope else suggestion(name, FUNCTIONS)
+            raise self.error(f"unknown function {name!r}", x.func, hint or f"The functions are {', '.join(FUNCTIONS)}.")
+        if name in ("min", "max") and len(x.args) > 2:
+            return reduce(lambda left, right: apply(name, left, right), map(self.number, x.args))
+        if len(x.args) not in FUNCTIONS[name]:
+            count = " or ".join(map(str, FUNCTIONS[name]))
+            raise self.error(f"{name} takes {count} argument(s), not {len(x.args)}", x)
+        if name == "contact":
+            first = x.args[0]
+            if (isinstance(first, ast.Name) and first.id not in self.scope) or self.any(first).op != "matrix":
+                raise self.error("the first argument of contact must name a ContactMatrix parameter", first)
+            return mixing.contact(self.any(first), *map(self.number, x.args[1:]))
+        args = [self.number(arg) for arg in x.args]
+        if name == "floor":
+            self._require_locatable(args[0].depends, name, x)
+        return node(name, *args) if name == "integral" else apply(name, *args)
 
 
 def _compare(op: ast.cmpop, left: Node, right: Node) -> Node:
@@ -155,7 +200,7 @@ def _parse(text: str) -> tuple[ast.expr, tuple[str, ...]]:
     names: dict[str, None] = {}
     for _ in range(limits.EXPRESSION_DEPTH + 2):
         names.update((x.id, None) for x in level if isinstance(x, ast.Name))
-        level = [child for x in level for child in ast.iter_child_nodes(x)]
+        level = [y for x in level for y in ast.iter_child_nodes(x) if y is not getattr(x, "func", None)]
         if not level:
             return tree, tuple(names)
     raise ValueError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep")

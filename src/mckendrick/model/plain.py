@@ -16,7 +16,7 @@ from .tables import Bands, Schedule, Table
 
 KEYS = ("ages", "compartments", "infected", "parameters", "flows")
 TABLES: dict[str, Any] = {table.kind: table for table in (Bands, HeadCounts, Schedule, ContactMatrix)}
-OPTIONAL = ("interpolation", "max_age")
+OPTIONAL = ("interpolation", "max_age", "period")
 
 
 def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:

@@ -142,6 +142,8 @@ def _latex(x: ast.expr) -> str:
             return rf"\frac{{{_latex(left)}}}{{{_latex(right)}}}"
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
             return f"{{{_factor(left, tight=True)}}}^{{{_latex(right)}}}"
+        case ast.BinOp(left=left, op=ast.Mod(), right=right):
+            return rf"\left({_factor(left)} \bmod {_factor(right, tight=True)}\right)"
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
             second = _factor(right)
             return _factor(left) + (r" \cdot " if second[0].isdigit() else r"\,") + second
@@ -153,6 +155,8 @@ def _latex(x: ast.expr) -> str:
             return _side(left) + "".join(f" {_SIGNS[type(op)]} {_side(y)}" for op, y in zip(ops, others, strict=True))
         case ast.Call(func=ast.Name(id="integral"), args=[inside]):
             return rf"\textstyle\int \left[{_latex(inside)}\right]"
+        case ast.Call(func=ast.Name(id="floor"), args=[inside]):
+            return rf"\left\lfloor {_latex(inside)} \right\rfloor"
         case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):
             return rf"\begin{{cases}} {_latex(yes)} & {_latex(test)} \\ {_latex(no)} & \text{{otherwise}} \end{{cases}}"
     assert isinstance(x, ast.Call) and isinstance(x.func, ast.Name)

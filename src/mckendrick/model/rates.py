@@ -69,6 +69,13 @@ class RateCheck:
     def problems(self, values: Array, span: tuple[float, float] | None = None) -> dict[int, str]:
         """What is wrong, for each row of parameter `values` that has a fault. Forced rates need a `span` of time."""
         found: dict[int, str] = {}
+        for test, text in self.equations.requirements.items():
+            failed = evaluate([test], self.equations.known(values))[0] + np.zeros(len(values)) == 0
+            found = dict.fromkeys(np.flatnonzero(failed).tolist(), text) | found
+        if found:  # the rates of those rows have no meaning
+            rest = np.setdiff1d(np.arange(len(values)), list(found))
+            later = self.problems(values[rest], span) if rest.size else {}
+            return found | {int(rest[row]): text for row, text in later.items()}
         ranges = self._ranges(values, span) if len(values) > 1 or span or self._counted else None
         for link in self.equations.links:
             if (span is None and link.rate.depends & TIME) or (ranges and surely_sound(link.rate, ranges)):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import McKendrickWarning, ModelError
 from .equations import Equations
-from .expression import AGE, DENSITY, STATE, TIME, ZERO, Node, degree, leaves, node, postorder, substitute
+from .expression import AGE, DENSITY, STATE, TIME, ZERO, Node, degree, gradients, leaves, node, postorder, substitute
 from .formula import formula
 from .head_counts import head_counts_in
 
@@ -62,8 +62,10 @@ def _bounds(product: Node) -> list[Node]:
 
 def _never_rests(test: Node) -> bool:
     """Whether the sides of a comparison change all the time with age or time, and so meet only for an instant."""
-    moving = (x for x in postorder(test.args) if x.depends)
-    return bool(test.depends) and not test.depends & (STATE | DENSITY) and all(x.op not in _PLATEAUS for x in moving)
+    moving = [x for x in postorder(test.args) if x.depends]
+    if test.depends & (STATE | DENSITY) or any(x.op in _PLATEAUS for x in moving):
+        return False
+    return bool(gradients([test.args[0] - test.args[1]], [x for x in moving if not x.args])[0])  # none for a floor
 
 
 def _guards(test: Node, nodes: list[Node]) -> bool:

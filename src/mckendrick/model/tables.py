@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
-from ..arrays import Array, finite_array, increasing
+from ..arrays import Array, finite_array, increasing, is_number
 from ..caching import cached_property
 from ..errors import CheckedKeywords, ModelError, unknown
+from .expression import Node, T, constant, evaluate, node
 from .piecewise import Piecewise
 
 
@@ -131,23 +132,31 @@ class Schedule(Table):
     Parameters
     ----------
     times, values : array_like
-        Increasing times, and the value at each. The first value also holds before the table, the last after it.
+        Increasing times, and the value at each. The first value also holds before the table, the last after it,
+        unless there is a `period`.
     interpolation : {"step", "linear"}
         Whether a value holds until the next time, or changes linearly towards the next value.
+    period : float or str, optional
+        The table repeats after this time, in both directions. Text is an expression in the numeric parameters.
 
     Examples
     --------
     >>> mk.Schedule([0, 10, 20], [0, 0.4, 0.8], "linear")([5, 30])
     array([0.2, 0.8])
+    >>> mk.Schedule([0, 200, 250], [1, 0, 1], period=365)([100, 600])
+    array([1., 0.])
     """
 
     kind = "schedule"
-    fields = ("times", "values", "interpolation")
+    fields = ("times", "values", "interpolation", "period")
     times: Array
     values: Array
     interpolation: str
+    period: float | str | None
 
-    def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "step") -> None:
+    def __init__(
+        self, times: ArrayLike, values: ArrayLike, interpolation: str = "step", period: float | str | None = None
+    ) -> None:
         when, checked = increasing(times, "the times of a Schedule"), finite_array(values, "the values of a Schedule")
         if len(when) != len(checked):
             raise ModelError(f"a Schedule has {len(when)} times for {len(checked)} values")
@@ -155,7 +164,28 @@ class Schedule(Table):
             raise ModelError(f"a Schedule has {len(when)} times; the limit is {limits.BANDS}")
         if interpolation not in ("step", "linear"):
             raise unknown("interpolation", interpolation, ("step", "linear"))
-        super().__init__(times=when, values=checked, interpolation=interpolation)
+        if not isinstance(period, str | None):
+            if not is_number(period) or not 0 < period < 1e300:
+                raise ModelError(f"the period of a Schedule must be a positive number or a parameter, not {period!r}")
+            period, span = float(period), when[-1] - when[0]
+            if period < span or (period == span and interpolation == "step" and checked[0] != checked[-1]):
+                raise ModelError(
+                    f"a Schedule with the period {period:g} starts again at t = {when[0] + period:g}, "
+                    f"so its value for t = {when[-1]:g} would never hold"
+                )
+        super().__init__(times=when, values=checked, interpolation=interpolation, period=period)
+
+    def _graph(self, period: Node | None) -> Node:
+        """The value at the time T. A linear table that repeats runs from its last value back to its first."""
+        if period is None:
+            return node("table", T, data=self._piecewise)
+        first, last = self.times[[0, -1]].tolist()
+        phase = (T - first) % period + first
+        value = node("table", phase, data=self._piecewise)
+        if self.interpolation == "step":
+            return value
+        back = (phase - last) / (period + first - last) * (self.values[0] - self.values[-1])
+        return value + constant(last).call("lt", phase).call("where", back, 0)
 
     @cached_property
     def _piecewise(self) -> Piecewise:
@@ -166,8 +196,14 @@ class Schedule(Table):
 
     def __call__(self, times: ArrayLike) -> Array:
         """The value at each time."""
-        return _values_at(self._piecewise, times)
+        if self.period is None:
+            return _values_at(self._piecewise, times)
+        if isinstance(self.period, str):
+            raise ModelError(f"the period of this Schedule is {self.period}, which has a value only in a model")
+        at = np.asarray(times, dtype=float)
+        return evaluate([self._graph(constant(self.period))], {T: at})[0] + 0 * at
 
     def __repr__(self) -> str:
         span = f"t = {self.times[0]:g} to {self.times[-1]:g}"
-        return f"<Schedule: {len(self.times)} values, {span}, {self.interpolation}>"
+        repeats = "" if self.period is None else f", period {str(self.period).removesuffix('.0')}"
+        return f"<Schedule: {len(self.times)} values, {span}, {self.interpolation}{repeats}>"

@@ -216,7 +216,9 @@ def _normals(functions: Sequence[Node], totals: Sequence[Node]) -> list[dict[Nod
     normals = gradients(functions, [*totals, T, *tables])
     for table in tables:
         series = chebyshev.chebder(table.data.coefficients, axis=1) * (2 / np.diff(table.data.edges))[:, None]
-        slope = node("table", T, data=Piecewise(table.data.edges[:-1], series))
+        slope = node("table", *table.args, data=Piecewise(table.data.edges[:-1], series))
         for normal in (x for x in normals if table in x):
-            normal[T] = normal.get(T, ZERO) + normal.pop(table) * constant(table.data.edges[0]).call("le", T) * slope
+            normal[T] = (
+                normal.get(T, ZERO) + normal.pop(table) * constant(table.data.edges[0]).call("le", *table.args) * slope
+            )
     return normals

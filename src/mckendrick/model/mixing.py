@@ -1,0 +1,43 @@
+"""Sums of contact matrices in expressions, such as ``home + school*open``.
+
+Such a sum is one node, whose arguments are the weights and whose data are the matrices. `contact` is linear in its
+matrix, so it takes each by itself and the weights stay outside: they may depend on anything that a rate may.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from .contacts import ContactMatrix
+from .expression import ONE, ZERO, Node, node, total
+
+
+def weighted(terms: Iterable[tuple[Node, ContactMatrix]]) -> Node:
+    weights: dict[ContactMatrix, Node] = {}
+    for weight, matrix in terms:
+        weights[matrix] = weights.get(matrix, ZERO) + weight
+    return node("matrix", *weights.values(), data=tuple(weights))
+
+
+def single(matrix: ContactMatrix) -> Node:
+    return weighted([(ONE, matrix)])
+
+
+def terms_of(matrices: Node) -> Iterator[tuple[Node, ContactMatrix]]:
+    return zip(matrices.args, matrices.data, strict=True)
+
+
+def combined(op: str, left: Node, right: Node) -> Node | None:
+    """``op(left, right)``, of which at least one is a matrix; None unless that is a sum or a multiple."""
+    if left.op == right.op:
+        return weighted([*terms_of(left), *terms_of(right)]) if op == "add" else None
+    if op == "mul" and right.op == "matrix":
+        left, right = right, left
+    if op in ("mul", "div") and left.op == "matrix":
+        return weighted((weight.call(op, right), matrix) for weight, matrix in terms_of(left))
+    return None
+
+
+def contact(matrices: Node, *amounts: Node) -> Node:
+    """``contact(matrices, *amounts)``, before its clock is known."""
+    return total(weight * node("contact", *amounts, data=(None, matrix)) for weight, matrix in terms_of(matrices))
