@@ -19,15 +19,20 @@ import mckendrick as mk
 from mckendrick import limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from applied_models import applied_case
 from random_models import KINDS, LAYOUTS, random_case
 
 TOLERANCES = (1e-3, 1e-4, 1e-6)
 REFERENCES = (1e-9, 5e-8, 5e-6)  # the first that can be reached; the tightest only for a cheap model
 CHEAP = 1e7  # cohort updates
 MARGIN = 20
+APPLIED, APPLIED_EVERY = "applied", 4  # one model with tables, contact matrices and dates for so many others
 
 
 def describe(number):
+    """Applied models have negative numbers."""
+    if number < 0:
+        return -number, APPLIED
     return number // 16, KINDS[number % 4], LAYOUTS[number // 4 % 4]
 
 
@@ -40,8 +45,8 @@ def attempt(case, rtol):
 
 def examine(number, work):
     """For each tolerance: the true error over rtol, or why there is none. Also the processor time."""
-    limits.COHORT_STEPS, begun = work, time.process_time()
-    case, outcomes = random_case(*describe(number)), []
+    limits.COHORT_STEPS, begun = work * (1 if number >= 0 else 10), time.process_time()
+    case, outcomes = random_case(*describe(number)) if number >= 0 else applied_case(-number), []
     solutions = [attempt(case, rtol) for rtol in TOLERANCES]
     tighter = REFERENCES[solutions[-1].work > CHEAP :] if solutions[-1] else REFERENCES[2:]
     references = (attempt(case, rtol) for rtol in tighter if any(solutions))
@@ -62,10 +67,11 @@ def main():
     parser.add_argument("--models", type=int, default=512)
     parser.add_argument("--first", type=int, default=0, help="the number of the first model")
     parser.add_argument("--processes", type=int, default=None)
-    parser.add_argument("--work", type=float, default=2e8, help="cohort updates allowed on one mesh")
+    parser.add_argument("--work", type=float, default=2e8, help="cohort updates on one mesh; 10 times that if applied")
     args = parser.parse_args()
     numbers = range(args.first, args.first + args.models)
-    ratios, others = {kind: [] for kind in KINDS}, Counter()
+    numbers = [*numbers, *(-1 - x for x in numbers[::APPLIED_EVERY])]
+    ratios, others = {kind: [] for kind in (*KINDS, APPLIED)}, Counter()
     with ProcessPoolExecutor(args.processes) as pool:
         for number, (outcomes, seconds) in zip(
             numbers, pool.map(partial(examine, work=args.work), numbers), strict=True

@@ -12,13 +12,6 @@ import mckendrick as mk
 RTOL = 1e-4
 
 
-def short_case(*recipe, **variant):
-    """The dearest models, stiff ones and closed ones with contact bands, are followed for a tenth of their span."""
-    case = random_case(*recipe, **variant)
-    share = 0.1 if recipe[1] == "stiff" or (variant.get("closed") and "C" in case.model.parameters) else 1
-    return case._replace(t=case.t[0] + (case.t - case.t[0]) * share)
-
-
 def totals(model, t, initial):
     solution = mk.simulate(model, t, initial, rtol=RTOL)
     return np.array([solution[name.partition("(")[0]] for name in model.compartments])
@@ -32,27 +25,27 @@ def assert_within_promise(first, second):
 @examples(15)
 @given(recipes(layouts=LAYOUTS[:1]))
 def test_totals_without_a_clock_are_not_negative_before_they_are_clipped(recipe):
-    assert (unclipped_totals(*short_case(*recipe), RTOL) >= 0).all()
+    assert (unclipped_totals(*random_case(*recipe), RTOL) >= 0).all()
 
 
 @examples(8)
 @given(recipes(layouts=LAYOUTS[1:]))
 def test_totals_with_a_clock_are_not_negative_beyond_the_tolerance_before_they_are_clipped(recipe):
-    sizes = unclipped_totals(*short_case(*recipe), RTOL)
+    sizes = unclipped_totals(*random_case(*recipe), RTOL)
     assert (sizes.min(axis=1) >= -RTOL * sizes.max(axis=1)).all()
 
 
 @examples(12)
 @given(recipes())
 def test_people_are_conserved_without_births_and_deaths(recipe):
-    sizes = totals(*short_case(*recipe, closed=True))
+    sizes = totals(*random_case(*recipe, closed=True))
     assert np.ptp(sizes.sum(axis=0)) <= RTOL * sizes.max(axis=1).sum()
 
 
 @examples(12)
 @given(recipes(AUTONOMOUS))
 def test_a_start_at_an_equilibrium_stays_there(recipe):
-    model = short_case(*recipe).model
+    model = random_case(*recipe).model
     state = mk.endemic(model) or mk.disease_free(model)
     sizes, expected = totals(model, np.linspace(0, 3, 7), state), np.array(list(state.values()))[:, None]
     assert (np.abs(sizes - expected) <= RTOL * expected).all()
@@ -61,19 +54,19 @@ def test_a_start_at_an_equilibrium_stays_there(recipe):
 @examples(10)
 @given(recipes(layouts=LAYOUTS[1:]))
 def test_rates_that_ignore_age_give_the_trajectory_of_the_ode(recipe):
-    assert_within_promise(*(totals(*short_case(*recipe, flat=True, clocks=clocks)) for clocks in (False, True)))
+    assert_within_promise(*(totals(*random_case(*recipe, flat=True, clocks=clocks)) for clocks in (False, True)))
 
 
 @examples(10)
 @given(recipes(), st.sampled_from([1e-3, 12, 365.25]), st.sampled_from([1e-6, 1e9]))
 def test_units_of_time_and_size_change_no_trajectory(recipe, unit, size):
-    assert_within_promise(totals(*short_case(*recipe)), totals(*short_case(*recipe, unit=unit, size=size)) / size)
+    assert_within_promise(totals(*random_case(*recipe)), totals(*random_case(*recipe, unit=unit, size=size)) / size)
 
 
 @examples(6)
 @given(recipes())
 def test_a_sweep_of_trajectories_equals_its_single_calls(recipe):
-    model, t, initial = short_case(*recipe)
+    model, t, initial = random_case(*recipe)
     betas = model.parameters["beta"] * np.array([0.6, 1.2])
     swept = mk.sweep(model, {"beta": betas}, ["I"], t=t, initial=initial, rtol=RTOL)["I"]
     singles = [mk.simulate(model.with_parameters(beta=beta), t, initial, rtol=RTOL)["I"] for beta in betas]
