@@ -45,10 +45,17 @@ cdef extern from "common/machine.h" nogil:
     ctypedef struct Polynomials:  # a piecewise Chebyshev series, which the operation `table` looks up
         int edges, series  # where they begin in the program's data
         int pieces, terms
+    ctypedef struct Matvec:  # a matrix-vector product, which is one instruction with many operands and results
+        int rows, columns
+        int entries  # where the matrix begins in the program's data, row by row
+        int first_link  # where the registers of its operands, and then those of its results, begin among the links
     ctypedef struct Machine:
         Register *registers
         const Polynomials *tables
         const double *data
+        const Matvec *matvecs
+        const int *links
+        vec *operands  # room for those of one product
 
 
 # How a kernel ended for one point.

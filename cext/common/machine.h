@@ -13,6 +13,14 @@
 typedef struct { vec *at; intptr_t stride; } Register;
 typedef struct { int operation, result, a, b, c; } Instruction;
 typedef struct { int edges, series, pieces, terms; } Polynomials;
-typedef struct { Register *registers; const Polynomials *tables; const double *data; } Machine;
+typedef struct { int rows, columns, entries, first_link; } Matvec;
+typedef struct {
+    Register *registers;
+    const Polynomials *tables;
+    const double *data;
+    const Matvec *matvecs;
+    const int *links;
+    vec *operands;
+} Machine;
 
 #endif

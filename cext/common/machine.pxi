@@ -9,10 +9,12 @@ OPERATIONS = OPERATION_NAMES.decode().split()
 
 cdef Instruction an_instruction
 cdef Polynomials some_polynomials
+cdef Matvec a_matvec
 cdef Input an_input
 cdef Bounds some_bounds
 INSTRUCTION = np.asarray(<Instruction[:1]> &an_instruction).dtype
 POLYNOMIALS = np.asarray(<Polynomials[:1]> &some_polynomials).dtype
+MATVEC = np.asarray(<Matvec[:1]> &a_matvec).dtype
 INPUT = np.asarray(<Input[:1]> &an_input).dtype
 BOUNDS = np.asarray(<Bounds[:1]> &some_bounds).dtype
 
@@ -22,18 +24,21 @@ cdef class Code:
     """The tables of one program, checked once. Any number of runners can share them."""
     cdef const Instruction[::1] instructions
     cdef const Polynomials[::1] tables
+    cdef const Matvec[::1] matvecs
+    cdef const int[::1] links
     cdef const Input[::1] inputs
     cdef const int[::1] outputs
     cdef const Bounds[::1] sections
     cdef const double[::1] data
     cdef int constants, uniform, registers
 
-    def __init__(self, *, instructions, tables, inputs, outputs, sections, data, constants, uniform, registers):
+    def __init__(self, *, instructions, tables, matvecs, links, inputs, outputs, sections, data, constants, uniform,
+                 registers):
         """The first `constants` registers hold the start of `data`, and the first `uniform` do not vary in a block."""
         if len(sections) > MOST_SECTIONS:
             raise ValueError("the program has too many sections")
         self.instructions, self.tables, self.inputs, self.outputs = instructions, tables, inputs, outputs
-        self.sections, self.data = sections, data
+        self.matvecs, self.links, self.sections, self.data = matvecs, links, sections, data
         self.constants, self.uniform, self.registers = constants, uniform, registers
 
 
@@ -58,6 +63,9 @@ cdef class Runner(Workspace):
                 fill(memory, splat(code.data[i]), self.copies)
             memory += self.copies if i < code.uniform else depth
         self.machine.registers, self.machine.tables, self.machine.data = self.registers, &code.tables[0], &code.data[0]
+        if code.matvecs.shape[0]:
+            self.machine.matvecs, self.machine.links = &code.matvecs[0], &code.links[0]
+            self.machine.operands = self.vectors(code.links.shape[0])
         for i in range(code.sections.shape[0]):
             bounds = code.sections[i]
             self.sections[i].code = &code.instructions[bounds.first_instruction]

@@ -3,6 +3,7 @@
 #define MK_OPERATIONS_H
 
 #include "machine.h"
+#include "matvec.h"
 
 /* One lane at a time. Neighbouring lanes often hold the same time, or are idle. */
 #define REPEATED(x) (((bits)x)[l] == ((bits)x)[l ? l - 1 : 0])
@@ -43,8 +44,8 @@
 
 #define AS_CODE(name, value) OP_##name,
 #define AS_NAME(name, value) #name " "
-enum { OPERATIONS(AS_CODE) OP_dot };
-#define OPERATION_NAMES OPERATIONS(AS_NAME) "dot"
+enum { OPERATIONS(AS_CODE) OP_dot, OP_matvec };
+#define OPERATION_NAMES OPERATIONS(AS_NAME) "dot matvec"
 
 static double look_up(const Machine *machine, int table, double x, int *hint) {
     const Polynomials *t = machine->tables + table;
@@ -97,6 +98,10 @@ MK_INLINE void interpret(const Machine *machine, const Instruction *code, const 
             _Pragma("GCC unroll 4") for (int i = 0; i < width; i++) out[i] = sum[i];
             break;
         }
+        case OP_matvec: /* `a` is a constant, the number of the product */
+            for (int g = 0; g < groups; g++)
+                for (int i = 0; i < width; i++) matvec(machine, machine->matvecs + (int)pa[0][0], g, i);
+            break;
         default:
             __builtin_unreachable();
         }

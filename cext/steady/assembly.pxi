@@ -3,6 +3,14 @@
 # The plan's core program gives outputs g(factor, y, u) and their derivatives, for the totals y and the integrals u.
 # The walks give u(d) and its responses du/dd to the drives d. The equations G are the first outputs: the changes of the
 # totals, and the implied drives less d. By the chain rule, the Jacobian has the columns dg/dy and (dg/du)(du/dd).
+#
+# The program does not differentiate through a matrix-vector product. It takes the product's components as further
+# variables, and its operands as further outputs. The gradients of the components are the matrix times those of the
+# operands.
+
+cdef extern from "steady/chain.h" nogil:
+    enum: TILE_WIDTH
+    void multiply_rows(double *, const double *, const double *, int, int, Py_ssize_t, int *)
 
 
 cdef inline double *_put(double *cursor, double value) noexcept nogil:
@@ -10,14 +18,36 @@ cdef inline double *_put(double *cursor, double value) noexcept nogil:
     return cursor + 1
 
 
+cdef inline void _add_multiple(double *row, double slope, const double *other, int count) noexcept nogil:
+    cdef int j
+    if isfinite(slope):
+        for j in range(count):
+            row[j] += slope * other[j]
+    else:  # an infinite slope counts only where its variable responds
+        for j in range(count):
+            row[j] = NAN if other[j] != 0 else row[j]
+
+
 @cython.final
 cdef class Assembler(Workspace):
-    """`program` takes `inputs` numbers: the parameters, the time, the factor, the totals and the integrals."""
+    """`program` takes `inputs` numbers: the parameters, the time, the factor, the totals and the integrals.
 
-    def __init__(self, program, derivatives, *, int inputs, int totals, int size, int differentiated):
-        self.runner, self.derivatives = Runner(program, 1), derivatives
+    `matrices` holds the entries of the `products`, row by row.
+    """
+
+    def __init__(self, program, derivatives, products, matrices, *, int inputs, int totals, int size,
+                 int differentiated):
+        self.runner, self.derivatives, self.products, self.matrices = Runner(program, 1), derivatives, products, matrices
         self.width, self.totals, self.size, self.differentiated = inputs, totals, size, differentiated
         self.inputs = self.doubles(LANES * self.width)
+        if len(products):
+            self.operands = self.doubles(products["columns"].max() * self._stride(2))
+            self.components = self.doubles(products["rows"].sum() * self._stride(2))
+            self.used = <int *> self.allocate(products["columns"].max(), sizeof(int))
+
+    cdef inline Py_ssize_t _stride(self, int parts) noexcept nogil:
+        """The room for a gradient: a row of the Jacobian, the derivative by the factor, and zeros to fill a tile."""
+        return (self.size * parts // TILE_WIDTH + 1) * TILE_WIDTH
 
     def run(self, const double[:, :] parameters, const Py_ssize_t[:] index, const double[:] times,
             const double[:] factor, const double[:, :] v, const double[:, :] integrals,
@@ -68,25 +98,45 @@ cdef class Assembler(Workspace):
     cdef void _chain(self, int lane, int first, int parts, const double *responses, double *jacobian,
                      double *by_factor) noexcept nogil:
         """The chain rule for one lane, whose derivatives are the outputs from `first` on."""
-        cdef int e, i, j, drives = (self.size - self.totals) * parts
-        cdef Derivative derivative
-        cdef double slope
+        cdef Py_ssize_t stride = self._stride(parts), length = self.size * parts
+        cdef double *components = self.components
+        cdef const double *matrix = &self.matrices[0] if self.products.shape[0] else NULL
         cdef double *row
-        cdef const double *response
-        for e in range(self.derivatives.shape[0]):
-            derivative, slope = self.derivatives[e], lanes(self.runner.output(0, first + e))[lane]
-            row = jacobian + <Py_ssize_t> derivative.row * self.size * parts
-            if derivative.variable == FACTOR:
-                by_factor[derivative.row] = slope
-            elif derivative.variable == TOTAL:
-                row[derivative.index * parts] = slope
-            elif drives:
-                row, response = row + self.totals * parts, responses + <Py_ssize_t> derivative.index * drives
-                if isfinite(slope):
-                    for j in range(drives):
-                        row[j] += slope * response[j]
-                else:  # an infinite slope counts only where its integral responds
-                    for j in range(drives):
-                        row[j] = NAN if response[j] != 0 else row[j]
+        cdef Product product
+        cdef int i, last, e = 0
+        for i in range(self.products.shape[0]):
+            product = self.products[i]
+            memset(self.operands, 0, product.columns * stride * sizeof(double))
+            last = e + product.derivatives
+            while e < last:
+                row = self.operands + self.derivatives[e].row * stride
+                self._add(e, lanes(self.runner.output(0, first + e))[lane], parts, responses, row, row + length)
+                e += 1
+            multiply_rows(components, matrix, self.operands, product.rows, product.columns, stride, self.used)
+            components += product.rows * stride
+            matrix += product.rows * product.columns
+        while e < self.derivatives.shape[0]:
+            i = self.derivatives[e].row
+            self._add(e, lanes(self.runner.output(0, first + e))[lane], parts, responses, jacobian + i * length,
+                      by_factor + i)
+            e += 1
         for i in range(self.totals, self.size):
-            jacobian[(<Py_ssize_t> i * self.size + i) * parts] -= 1
+            jacobian[i * length + i * parts] -= 1
+
+    cdef inline void _add(self, int e, double slope, int parts, const double *responses, double *row,
+                          double *by_factor) noexcept nogil:
+        """Add to a gradient what it owes to the derivative `e`, whose value is `slope`."""
+        cdef Derivative derivative = self.derivatives[e]
+        cdef Py_ssize_t drives = (self.size - self.totals) * parts
+        cdef const double *other
+        if derivative.variable == FACTOR:
+            by_factor[0] += slope
+        elif derivative.variable == TOTAL:
+            row[derivative.index * parts] += slope
+        elif derivative.variable == INTEGRAL:
+            if drives:
+                _add_multiple(row + self.totals * parts, slope, responses + derivative.index * drives, drives)
+        elif slope != 0:  # which it is in the branch of a `where` that is not taken, whose gradient may be NaN
+            other = self.components + derivative.index * self._stride(parts)
+            _add_multiple(row, slope, other, self.size * parts)
+            _add_multiple(by_factor, slope, other + self.size * parts, 1)

@@ -15,12 +15,18 @@ cpdef enum Variable:  # what the plan's core program is differentiated by
     FACTOR
     TOTAL
     INTEGRAL
+    COMPONENT  # of a matrix-vector product
 
 
 cdef struct Derivative:  # one that the core program computes
-    int row  # of the Jacobian
+    int row  # of the Jacobian, or the place among a product's operands
     int variable  # a Variable
-    int index  # among the totals, or among the integrals
+    int index  # among the totals, the integrals, or the components of all products
+
+
+cdef struct Product:  # of a matrix and a vector. Each has its operands' derivatives in turn, before the Jacobian's.
+    int rows, columns
+    int derivatives  # their number
 
 
 cpdef enum Side:  # the right-hand sides of a Newton system
@@ -53,7 +59,15 @@ cdef class Assembler(Workspace):
     cdef int differentiated  # the number of outputs that have a row in the Jacobian
     cdef int width  # the number of inputs
     cdef double *inputs  # [lane, input]
+    cdef const Product[::1] products
+    cdef const double[::1] matrices
+    cdef double *operands  # their gradients, for one product
+    cdef double *components  # their gradients, for all
+    cdef int *used  # work space of multiply_rows
 
+    cdef Py_ssize_t _stride(self, int parts) noexcept nogil
+    cdef void _add(self, int e, double slope, int parts, const double *responses, double *row,
+                   double *by_factor) noexcept nogil
     cdef void _chain(self, int lane, int first, int parts, const double *responses, double *jacobian,
                      double *by_factor) noexcept nogil
 

@@ -10,6 +10,7 @@ from ..lowering.program import Program
 OPERATIONS: list[str]
 INSTRUCTION: np.dtype[np.void]
 POLYNOMIALS: np.dtype[np.void]
+MATVEC: np.dtype[np.void]
 INPUT: np.dtype[np.void]
 BOUNDS: np.dtype[np.void]
 
@@ -27,6 +28,8 @@ class Code:
         *,
         instructions: Array,
         tables: Array,
+        matvecs: Array,
+        links: Array,
         inputs: Array,
         outputs: Array,
         sections: Array,

@@ -9,11 +9,13 @@ from ..arrays import Array
 from ..lowering.program import Program
 
 DERIVATIVE: np.dtype[np.void]
+PRODUCT: np.dtype[np.void]
 
 class Variable(enum.IntEnum):
     FACTOR = ...
     TOTAL = ...
     INTEGRAL = ...
+    COMPONENT = ...
 
 class Side(enum.IntEnum):
     STEP = ...
@@ -58,7 +60,16 @@ def advance(v: Array, unknowns: Array, step: Array, residual: Array, totals: int
 
 class Assembler:
     def __init__(
-        self, program: Program, derivatives: Array, *, inputs: int, totals: int, size: int, differentiated: int
+        self,
+        program: Program,
+        derivatives: Array,
+        products: Array,
+        matrices: Array,
+        *,
+        inputs: int,
+        totals: int,
+        size: int,
+        differentiated: int,
     ) -> None: ...
     def run(
         self,

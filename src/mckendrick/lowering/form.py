@@ -8,6 +8,7 @@ drives      numbers given by t, y and u: all that the densities feel of the rest
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from ..model.expression import (
     Node,
     T,
     leaves,
+    matvec,
     node,
     postorder,
     rebuild,
@@ -134,8 +136,7 @@ class Form:
                 amounts = self._integrate(args[0], clock, edges)
                 if len(args) == 2:
                     amounts = [p / q for p, q in zip(amounts, self._integrate(args[1], clock, edges), strict=True)]
-                rows = (total(p * c for p, c in zip(amounts, row, strict=True)) for row in x.data[1].values.tolist())
-                done[x] = node("field", *rows, data=edges)
+                done[x] = node("field", *matvec(x.data[1], amounts), data=edges)
             else:
                 done[x] = rebuild(x, args)
         return done[expression]
@@ -156,7 +157,7 @@ class Form:
             for low, weight, value in zip(
                 finer or (0.0,), factors, clock.integrals.setdefault(key, fresh), strict=True
             ):
-                band = int(np.searchsorted(edges or (0.0,), low, side="right")) - 1
+                band = bisect_right(edges or (0.0,), low) - 1
                 result[band] = result[band] + weight * value
         return result
 
@@ -202,7 +203,7 @@ def by_band(x: Node, edges: Edges | None) -> tuple[Edges | None, list[Node]]:
     if not fields:
         return edges, [x] * len(edges or "1")
     finer = tuple(sorted({edge for field in fields for edge in field.data} | set(edges or ())))
-    picks = ({f: f.args[int(np.searchsorted(f.data, low, side="right")) - 1] for f in fields} for low in finer)
+    picks = ({f: f.args[bisect_right(f.data, low) - 1] for f in fields} for low in finer)
     return finer, [substitute([x], pick)[0] for pick in picks]
 
 

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Container, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import limits
 from ..arrays import Array
 from ..errors import ModelError
-from ..kernels.common import BOUNDS, INPUT, INSTRUCTION, OPERATIONS, POLYNOMIALS, Code, evaluate
+from ..kernels.common import BOUNDS, INPUT, INSTRUCTION, MATVEC, OPERATIONS, POLYNOMIALS, Code, evaluate
 from ..model.expression import ZERO, Node, constant, node, postorder, rebuild
 from ..model.piecewise import Piecewise
 from .layouts import table
@@ -36,9 +36,14 @@ class _Value:
 
     def __init__(self, op: str, operands: Sequence[_Value], section: int, uniform: bool) -> None:
         self.op, self.operands, self.section, self.uniform = op, list(operands), section, uniform
-        self.own = op in ("input", "constant")  # never shares its register, which a kernel may point elsewhere
+        self.own = op in ("input", "constant", "matvec", "component")  # never shares its register, which may be moved
         self.register = self.uses = 0
         self.last_use: _Value | None = None
+
+
+class _Matvec(NamedTuple):
+    matrix: Any  # a table with `values`
+    components: dict[int, _Value]  # those that are used, by row
 
 
 class Program:
@@ -56,6 +61,7 @@ class Program:
         optional: Container[int] = (),
     ) -> None:
         self._tables: dict[Piecewise, int] = {}
+        self._matvecs: dict[_Value, _Matvec] = {}
         self._constants = {ZERO: _Value("constant", (), 0, True)}
         self._code: list[list[_Value]] = [[] for _ in sections]
         self._inputs: list[list[tuple[int, _Value]]] = []
@@ -81,7 +87,10 @@ class Program:
             if x in values:
                 continue
             if x.op == "constant":
-                values[x] = self._constants.setdefault(x, _Value("constant", (), 0, True))
+                values[x] = self._constant(x)
+                continue
+            if x.op == "component":
+                values[x] = self._component(values[x.args[0]], x.data)
                 continue
             assert x.op in CODES, f"{x} is not an input of the program"
             operands = [values[arg] for arg in x.args]
@@ -89,6 +98,9 @@ class Program:
             place = max(value.section for value in operands) if hoisted else index
             values[x] = _Value(x.op, operands, place, hoisted or x.op == "dot")
             self._code[place].append(values[x])
+            if x.op == "matvec":
+                values[x].operands.insert(0, self._constant(constant(len(self._matvecs))))
+                self._matvecs[values[x]] = _Matvec(x.data, {})
         outputs = []
         for x in roots:
             value = values[x]
@@ -101,6 +113,17 @@ class Program:
             value.own = True
             outputs.append(value)
         return outputs
+
+    def _constant(self, x: Node) -> _Value:
+        return self._constants.setdefault(x, _Value("constant", (), 0, True))
+
+    def _component(self, whole: _Value, row: int) -> _Value:
+        """It has a register, which the instruction of the `whole` product writes, and no instruction itself."""
+        components = self._matvecs[whole].components
+        if row not in components:
+            components[row] = _Value("component", (), whole.section, whole.uniform)
+            self._code[whole.section].append(components[row])
+        return components[row]
 
     def _index_tables(self, roots: list[Node]) -> list[Node]:
         """Give each look-up its table's number as an operand. ``tables(x, k)`` is table k of several."""
@@ -161,11 +184,21 @@ class Program:
             tables.append({"edges": used, "series": used + len(function.edges), "pieces": pieces, "terms": terms})
             data += [function.edges, function.coefficients.ravel()]
             used += function.edges.size + function.coefficients.size
+        matvecs, links, starts_of = [], list[int](), {}
+        for value, (matrix, components) in self._matvecs.items():
+            if matrix not in starts_of:
+                starts_of[matrix], used = used, used + matrix.values.size
+                data.append(matrix.values.ravel())
+            height, width = matrix.values.shape
+            matvecs.append({"rows": height, "columns": width, "entries": starts_of[matrix], "first_link": len(links)})
+            links += [x.register for x in value.operands[1:]]
+            links += [components.get(row, value).register for row in range(height)]  # its own takes the unused ones
         instructions: list[dict[str, int]] = []
         inputs: list[dict[str, int]] = []
         outputs: list[int] = []
         sections, written = [], set(range(self.constants))
-        for pairs, code, results in zip(self._inputs, self._code, self._outputs, strict=True):
+        for pairs, computed, results in zip(self._inputs, self._code, self._outputs, strict=True):
+            code = [value for value in computed if value.op != "component"]
             starts = {"first_instruction": len(instructions), "first_input": len(inputs), "first_output": len(outputs)}
             sections.append(starts | {"instructions": len(code), "inputs": len(pairs), "outputs": len(results)})
             written.update(value.register for _, value in pairs)
@@ -173,6 +206,8 @@ class Program:
                 operands = [x.register for x in value.operands]
                 assert written.issuperset(operands), "a register is read before it is written"
                 written.add(value.register)
+                if value.op == "matvec":
+                    written.update(x.register for x in self._matvecs[value].components.values())
                 a, b, c = [*operands, 0, 0][:3]
                 instructions.append({"operation": CODES[value.op], "result": value.register, "a": a, "b": b, "c": c})
             inputs += [{"position": i, "target": value.register} for i, value in pairs]
@@ -180,6 +215,8 @@ class Program:
         self.code = Code(
             instructions=table(INSTRUCTION, instructions),
             tables=table(POLYNOMIALS, tables),
+            matvecs=table(MATVEC, matvecs),
+            links=np.array(links, np.intc),
             inputs=table(INPUT, inputs),
             outputs=np.array(outputs, np.intc),
             sections=table(BOUNDS, sections),
@@ -188,7 +225,7 @@ class Program:
             uniform=self.uniform,
             registers=self.registers,
         )
-        del self._code, self._inputs, self._outputs
+        del self._code, self._matvecs, self._inputs, self._outputs
 
     def __call__(self, *columns: Array) -> Array:
         """For a program of one section: its outputs for each row of the inputs, given side by side."""

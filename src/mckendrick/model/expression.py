@@ -152,6 +152,16 @@ def product(factors: Iterable[Node]) -> Node:
     return _balanced("mul", list(factors), ONE)
 
 
+def matvec(matrix: Any, operands: Sequence[Node]) -> list[Node]:
+    """The components of ``matrix.values @ operands``. The matrix is a table, and stays the data of one node."""
+    whole = rebuild(node("matvec", data=matrix), operands)
+    return [_component(whole, row) for row in range(len(matrix.values))]
+
+
+def _component(whole: Node, row: int) -> Node:
+    return ZERO if whole is ZERO or not whole.data.values[row].any() else node("component", whole, data=row)
+
+
 def postorder(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node under `roots`, arguments first. Nodes for which `stop` holds count as leaves."""
     order: list[Node] = []
@@ -178,7 +188,9 @@ def rebuild(old: Node, args: Sequence[Node]) -> Node:
     """`old` with new arguments."""
     if tuple(args) == old.args:
         return old
-    if old.op in ("integral", "contact") and args[0] is ZERO:
+    if old.op in ("integral", "contact", "component") and args[0] is ZERO:
+        return ZERO
+    if old.op == "matvec" and all(arg is ZERO for arg in args):
         return ZERO
     return apply(old.op, *args) if old.op in OPERATIONS else node(old.op, *args, data=old.data)
 
@@ -204,6 +216,9 @@ def gradients(roots: Sequence[Node], variables: Iterable[Node]) -> list[dict[Nod
                 test = x.args[0] if x.op == "where" else OPERATIONS[x.op].partials(x, *x.args)[0]
                 yes, no = found[x.args[-2]], found[x.args[-1]]
                 gradient = {v: test.call("where", yes.get(v, ZERO), no.get(v, ZERO)) for v in yes | no}
+            elif x.op in ("matvec", "component"):  # both are linear
+                moved = dict.fromkeys(v for arg in x.args for v in found[arg])
+                gradient = {v: rebuild(x, [found[arg].get(v, ZERO) for arg in x.args]) for v in moved}
             else:
                 partials = OPERATIONS[x.op].partials(x, *x.args) if x.op in OPERATIONS else ()
                 for arg, partial in zip(x.args, partials, strict=False):
@@ -226,7 +241,7 @@ def degree(root: Node, scaled: Callable[[Node], bool]) -> float | None:
             found[x] = powers[0] + powers[1]
         elif x.op in ("div", "ratio", "contact"):
             found[x] = powers[0] - sum(powers[1:])
-        elif x.op in ("add", "sub", "neg", "integral") or (x.op == "where" and powers[0] == 0):
+        elif x.op in ("add", "sub", "neg", "integral", "matvec", "component") or (x.op == "where" and powers[0] == 0):
             terms = {found[arg] for arg in x.args[x.op == "where" :] if arg is not ZERO}
             found[x] = terms.pop() if len(terms) == 1 else np.nan
         else:
@@ -245,6 +260,11 @@ def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Array]:
                 continue
             if x.op == "constant":
                 values[x] = np.float64(x.data)
+            elif x.op == "matvec":
+                values[x] = np.stack(np.broadcast_arrays(*(values[arg] for arg in x.args)), axis=-1)
+            elif x.op == "component":
+                row = x.args[0].data.values[x.data]
+                values[x] = values[x.args[0]][..., row != 0] @ row[row != 0]
             else:
                 function = x.data if x.op == "table" else OPERATIONS[x.op].function
                 values[x] = function(*(values[arg] for arg in x.args))

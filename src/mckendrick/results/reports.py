@@ -16,7 +16,7 @@ from ..lowering.form import incidence_of
 from ..lowering.populations import populations
 from ..lowering.states import checked_ages
 from ..model.equations import Equations
-from ..model.expression import ONE, Node, T, constant, evaluate, node, postorder, total
+from ..model.expression import ONE, Node, T, constant, evaluate, matvec, node, postorder, total
 from ..model.tables import band_edges
 from .equilibria import Equilibrium
 from .solution import Solution
@@ -145,7 +145,8 @@ def _contact_rows(term: Node, age: Node, rows: Array) -> list[Node]:
     for inside in _indicators(age, matrix.edges):
         first, *per = (node("integral", inside.call("where", x, 0), data=clock) for x in term.args)
         amounts.append(first / per[0] if per else first)
-    return [total(x * c for x, c in zip(amounts, matrix.values[row].tolist(), strict=True)) for row in rows]
+    terms = matvec(matrix, amounts)
+    return [terms[row] for row in rows]
 
 
 def _at_ages(result: Result, graph: Node, age: Node, ages: Array) -> Array:

@@ -18,18 +18,18 @@ from functools import cache, lru_cache
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.steady import DERIVATIVE, Assembler, Variable
+from ..kernels.steady import Assembler, Variable
 from ..lowering.empty import with_limits
 from ..lowering.form import INFECTION_FACTOR, Clock, Form, size_of
 from ..lowering.graph import closure
-from ..lowering.layouts import table
 from ..lowering.populations import populations
 from ..lowering.program import Program, Section
 from ..model.equations import Equations
 from ..model.expression import ZERO, Node, T, leaves, postorder, product, rebuild, substitute, total, variable
 from ..model.switches import switches
+from .chain_rule import chain_rule
 from .outputs import Columns
-from .walk_plan import WalkPlan, derivatives
+from .walk_plan import WalkPlan
 
 MOST_FACTORS = 16  # into which a product is taken apart; shared subexpressions could make them exponentially many
 
@@ -87,7 +87,7 @@ class SteadyPlan:
     """`size` is the number of unknowns, of which the first `totals` are totals.
 
     The `core` program maps the parameters, the side on which each switch is held, t, the infection factor, the totals
-    and the integrals to the outputs that `columns` names, and then to their `derivatives`.
+    and the integrals to the outputs that `columns` names, and then to the slopes of their `chain_rule`.
     """
 
     def __init__(self, equations: Equations, observables: tuple[Node, ...]) -> None:
@@ -148,12 +148,9 @@ class SteadyPlan:
         holds = {form.lower(x): sides[old] for old, new in tests if old in sides for x in (old, new)}
         values = _holding([*form.changes, *form.drives, *form.observables], holds)
         groups = {Variable.FACTOR: [INFECTION_FACTOR], Variable.TOTAL: form.totals, Variable.INTEGRAL: form.integrals}
-        variables = {x: dict(variable=kind, index=i) for kind, group in groups.items() for i, x in enumerate(group)}
-        slopes = derivatives(values[: self.columns.differentiated], {x: i for i, x in enumerate(variables)})
-        records = list(variables.values())
-        self.derivatives = table(DERIVATIVE, (dict(row=i, **records[j]) for i, j in slopes))
-        self._inputs = [*form.parameters, *sides.values(), T, *variables]
-        outputs = [*values, *_holding(list(form.scalar_rates.values()), holds), *slopes.values()]
+        self._chain = chain_rule(values[: self.columns.differentiated], groups)
+        self._inputs = [*form.parameters, *sides.values(), T, *(x for group in groups.values() for x in group)]
+        outputs = [*values, *_holding(list(form.scalar_rates.values()), holds), *self._chain.slopes]
         self.core = Program([Section(self._inputs, outputs)])
 
     def whole(self, gauged: bool) -> Part:
@@ -163,7 +160,9 @@ class SteadyPlan:
     def assembler(self) -> Assembler:
         return Assembler(
             self.core,
-            self.derivatives,
+            self._chain.derivatives,
+            self._chain.products,
+            self._chain.matrices,
             inputs=len(self._inputs),
             totals=self.totals,
             size=self.size,
@@ -185,7 +184,8 @@ class Part:
         self.needed: list[Array] = []
         self.members, self.active, self.wanted = [], [], []
         measured = {Measures.NONE: [], Measures.INFECTED: plan.measures[:1], Measures.ALL: plan.measures}[measures]
-        own = [[*plan.form.changes, *plan.form.drives][i] for i in self.unknowns]
+        equations = [*plan.form.changes, *plan.form.drives]
+        own = [equations[i] for i in self.unknowns]
         uninfected = substitute(own, {INFECTION_FACTOR: ZERO})
         self.idle = all(x is ZERO for x in uninfected)
         healthy = plan.infected and not plan.infected & names  # a response that only infections feel may diverge
@@ -207,6 +207,8 @@ class Part:
         return jacobian[:, self.unknowns[:, None], self.unknowns]
 
 
-@lru_cache(maxsize=64)
+_cached_plan = lru_cache(maxsize=64)(SteadyPlan)
+
+
 def steady_plan(equations: Equations, observables: tuple[Node, ...] = ()) -> SteadyPlan:
-    return SteadyPlan(equations, observables)
+    return _cached_plan(equations, observables)  # always with both, or a default would be a key of its own
