@@ -27,7 +27,7 @@ def integrate_pieces(const double[::1] breaks, const double[:, ::1] antiderivati
                     sum = _clenshaw(&antiderivatives[k, 0], antiderivatives.shape[1], (2 / width) * x - 1.0)
                 else:
                     sum = beyond * x if beyond != 0 else splat(0)
-                sum = if_less(x, splat(slack), splat(0), sum)
+                sum = if_less(splat(slack), x, sum, splat(0))
                 for lane in range(min(<Py_ssize_t> LANES, stop - i)):
                     value = lanes(&sum)[lane]
                     out[i + lane] += value - behind

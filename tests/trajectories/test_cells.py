@@ -224,3 +224,19 @@ def test_a_blow_up_is_refused_with_its_time():
     model = mk.Model({"a": 100}, ["N(a)", "M(a)"], [], {}, flows)
     with pytest.raises(mk.SolverError, match=r"blows up.*t = (39\.[89]|40)"):
         by_cells(model, [0, 50], {"N": "0.05*(a < 1)", "M": "0.05*(a < 1)"})
+
+
+@pytest.mark.parametrize("centre", [30, 31.25, 33.3])
+def test_a_narrow_bump_in_a_smooth_death_rate_is_not_missed(centre):
+    flows = [mk.Transition("S", "R", 50), *(mk.Outflow(x, f"0.01 + 20*exp(-((a - {centre})/0.02)**2)") for x in "SR")]
+    model = mk.Model({"a": 100}, ["S(a)", "R(a)"], [], {}, flows)
+    solution = mk.simulate(model, [0, 6], {"S": mk.Bands([0, 28, 29], [0, 1, 0]), "R": 0}, rtol=1e-4)
+    assert solution["R"][1] == pytest.approx(math.exp(-0.06 - 0.4 * math.sqrt(math.pi)), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::mckendrick.McKendrickWarning")
+def test_a_rate_at_one_age_does_nothing_and_a_floor_is_a_step():
+    flows = [mk.Outflow("S", "50*(a == 5)"), mk.Outflow("N", "floor(a/5)")]
+    solution = by_cells(mk.Model({"a": 10}, ["S(a)", "N(a)"], [], {}, flows), [0, 1], {"S": 1, "N": 1})
+    assert [solution["S"][1], solution["N"][1]] == pytest.approx([9, 5 + 3 / math.e])
+    assert by_cells(mk.Model({"a": 10}, ["S(a)"], [], {}, flows[:1]), [0, 1], {"S": 1})["S"][1] == pytest.approx(9)

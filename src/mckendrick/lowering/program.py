@@ -240,11 +240,6 @@ _FUSED = {
 }
 
 
-def rows(items: Sequence[Sequence[int]], width: int) -> Array:
-    """Index tuples in the form that the kernels take."""
-    return np.array(items, np.intc).reshape(-1, width)
-
-
 def eliminate(matrix: dict[tuple[int, int], Node], right: Sequence[Node]) -> list[Node]:
     """The solution of a sparse linear system, as expressions. There is no pivoting."""
     size, right = len(right), list(right)

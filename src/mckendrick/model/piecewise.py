@@ -1,4 +1,4 @@
-"""Piecewise polynomials: the one form in which tables, callables and age profiles reach the kernels."""
+"""Piecewise polynomials: the one form in which tables, callables and age profiles oldest the kernels."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..caching import cached_property
 from ..errors import ModelError
+from ..kernels.cells import integrate_pieces
 from ..kernels.steady import solve_scaled
 
 TERMS = 14  # Chebyshev coefficients in a fitted piece
@@ -54,27 +55,16 @@ class Piecewise:
 
     @cached_property
     def _antiderivatives(self) -> Array:
-        return chebyshev.chebint(self.coefficients.T)
-
-    @cached_property
-    def antiderivatives(self) -> Array:
         """[finite piece, term]: the series of the integral from the piece's left end."""
-        return np.ascontiguousarray(chebyshev.chebint(self.coefficients[:-1], lbnd=-1, axis=1)) * (
-            np.diff(self.edges[:-1])[:, None] / 2
-        )
+        series = chebyshev.chebint(self.coefficients[:-1], lbnd=-1, axis=1)
+        return np.ascontiguousarray(series * np.diff(self.edges[:-1])[:, None] / 2)
 
-    def integrals(self, edges: Array) -> Array:
-        """The integral between each pair of neighbouring `edges`, which are finite."""
-        points = np.union1d(edges, self.edges[(self.edges > edges[0]) & (self.edges < edges[-1])])
-        piece = np.searchsorted(self.edges, points[:-1], side="right") - 1
-        low, width = self.edges[piece], np.diff(self.edges)[piece]
-        closed = np.isfinite(width)
-        series = self._antiderivatives[:, piece]
-        ends = chebyshev.chebval(2 * (np.stack([points[:-1], points[1:]]) - low) / width - 1, series, tensor=False)
-        parts = np.where(
-            closed, (ends[1] - ends[0]) * np.where(closed, width, 0) / 2, np.diff(points) * self.coefficients[-1, 0]
+    def integrals(self, edges: Array, slack: float = 0.0) -> Array:
+        """The integral between each pair of neighbouring `edges`. One within `slack` of a break is on it."""
+        beyond = self.coefficients[-1, 0]
+        return integrate_pieces(
+            self.edges[:-1], self._antiderivatives, beyond, np.ascontiguousarray(edges, float), slack
         )
-        return np.add.reduceat(parts, np.searchsorted(points, edges[:-1]))
 
 
 @cache
@@ -139,7 +129,7 @@ _NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
 
 
 def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, place: str) -> tuple[Array, Array]:
-    low, high, reach = start[:-1], start[1:], start[-1]
+    low, high, oldest = start[:-1], start[1:], start[-1]
     done: list[tuple[Array, Array]] = []
     scale = None
     while low.size:
@@ -152,33 +142,33 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
             first = ages[~np.isfinite(values)].min()
             if bounded or first < 64:
                 raise ModelError(f"{place} is not finite at age {first:.6g}")
-            reach = min(reach, low[broken].min())
+            oldest = min(oldest, low[broken].min())
             values[broken] = 0
         size = np.abs(values).max(axis=1)
         if scale is None:  # errors count against the largest value nearby, so that overflow far out hides nothing
             typical = np.abs(values[:, 1:-1]).max(axis=1)
             ahead = np.minimum(np.arange(len(low)) + (len(low) if bounded else 8), len(low) - 1)
-            scale = np.maximum.accumulate(np.where(low < reach, typical, 0))[ahead]
+            scale = np.maximum.accumulate(np.where(low < oldest, typical, 0))[ahead]
         tail = np.abs(values @ _to_series(tuple(_NODES))[:, -3:]).max(axis=1)
         rounding = 8 * NUDGE * high / (high - low) * np.ptp(values, axis=1)  # of the ages themselves
         allowed = TOLERANCE * np.maximum(size, scale) + np.minimum(rounding, 1e-9 * size)
         good = (tail <= allowed) | (high - low <= 8 * NUDGE * high + 1e-24 * start[1])
         done.append((low[good], values[good]))
-        split = ~good & (low < reach)
+        split = ~good & (low < oldest)
         if sum(len(part[0]) for part in done) + 2 * split.sum() > MOST_PIECES:
             trouble = np.median(low[split])
             if bounded or trouble < 64:
                 advice = "Give tabulated values as Bands, and a rate that is infinite at some age as an expression"
                 raise ModelError(f"{place} is too rough to integrate accurately near age {trouble:.4g}. {advice}.")
-            reach = start[np.searchsorted(start, trouble) - 1]
-            done = [(lows[lows < reach], rows[lows < reach]) for lows, rows in done]
-            split &= low < reach
+            oldest = start[np.searchsorted(start, trouble) - 1]
+            done = [(lows[lows < oldest], rows[lows < oldest]) for lows, rows in done]
+            split &= low < oldest
         middle = (low + high)[split] / 2
         low, high, scale = np.append(low[split], middle), np.append(middle, high[split]), np.tile(scale[split], 2)
     lows, rows = (np.concatenate(parts) for parts in zip(*done, strict=True))
     order = np.argsort(lows)
-    order = order[lows[order] < reach]
-    return np.append(lows[order], reach), rows[order]
+    order = order[lows[order] < oldest]
+    return np.append(lows[order], oldest), rows[order]
 
 
 def _settle_pole(edges: Array, values: Array, place: str) -> None:

@@ -56,12 +56,16 @@ class CellController:
             ages = ages_of(system, clock, values, self.run.profiles, times[0], watched)
             partition, unit = partition_of(system, clock, values, ages.edges, watched), 0.0
             if partition.hazard:
-                end = ages.edges[-1]
-                unit = (np.isfinite(end) and common_measure(np.diff(ages.edges), ROUNDING * end)) or 0.0
+                end = ages.edges[-1:]
+                unit = (np.isfinite(end[0]) and common_measure(np.diff(ages.edges), ROUNDING * end[0])) or 0.0
                 if not unit or self._has_pole(clock.jumps, rows[:1], ages.edges[:-1])[0]:
                     return
+                marks = clock.jumps.locate(system.equations.known(values), 0, end, landmarks=True)[0]
+                if (fitted := partition.fitted(unit, self.rtol, np.setdiff1d(marks, ages.edges))) is None:
+                    return
+                partition = fitted
             clocks.append(ages)
-            cells.append(partition.fitted(unit, self.rtol))
+            cells.append(partition)
             units.append(unit)
         rows, youngest = rows[~self._has_pole(system.time_jumps, rows, np.append(times[0], jumps))], FIRST_DIVIDED
         while rows.size:

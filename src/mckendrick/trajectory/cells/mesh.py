@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array
-from ...kernels.cells import CELLS_IN_A_RUN, NODE, RUN, STENCIL, integrate_pieces, interpolate
+from ...kernels.cells import CELLS_IN_A_RUN, NODE, RUN, STENCIL, interpolate
 from ...lowering.states import Profiles
 from .calendar import Calendar, nearest
 from .partition import Partition
@@ -123,10 +123,7 @@ class Grid:
         ages, result = np.append(ages, self.edges[-1]), np.zeros((len(self.plan.densities.names), ends[-1]))
         for row, name in zip(result, self.plan.densities.names, strict=True):
             if name in profiles:
-                breaks = profiles[name].edges[:-1]
                 if np.isinf(self.edges[-1]):
-                    ages[-1] = max(breaks[-1], ages[-2])
-                beyond = np.nan_to_num(profiles[name].coefficients[-1, 0])
-                series = profiles[name].antiderivatives
-                np.maximum(integrate_pieces(breaks, series, beyond, ages, self.mesh.slack), 0, out=row)
+                    ages[-1] = max(profiles[name].edges[-2], ages[-2])
+                np.fmax(profiles[name].integrals(ages, self.mesh.slack), 0, out=row)
         return result * self.partition.scaling(ages, counts) if self.partition.hazard is not None else result

@@ -21,7 +21,7 @@ POWERS = np.linalg.inv(polynomial.polyvander(NODES, len(NODES) - 1))  # from the
 FIRST_VARIATION = 500  # of rtol: the most of log g in a first cell, among the living; it largely cancels in integrals
 FIRST_CELLS = 64  # at least: where the infection is, it varies much faster with age than the deaths do
 SURVIVORS = 0.05  # the least share that counts as alive there, since the first population may be older
-MOST_CELLS = 4096  # from which a first guess is refined no further
+MOST_CELLS, MOST_HALVINGS = 4096, 16  # of a first guess; a rate that needs more is for the pass over all cohorts
 
 
 class Partition:
@@ -72,17 +72,27 @@ class Partition:
             np.union1d(self.edges, (np.round(self.middles / grid) * grid)[which]), self.hazard, self.watched
         )
 
-    def fitted(self, unit: float, rtol: float) -> Partition:
-        """A first guess at cells that are narrow enough."""
+    def fitted(self, unit: float, rtol: float, landmarks: Array) -> Partition | None:
+        """A first guess at cells that are narrow enough, also for bumps at the `landmarks`; None if there are none."""
         result = self
-        while result.hazard is not None and len(result.middles) < MOST_CELLS:
-            hazards = result._means * np.diff(result.edges)
-            alive = np.maximum(np.exp(hazards - np.cumsum(hazards)), SURVIVORS)
-            variation = np.abs(polynomial.polyval(NODES, result._log_g)).max(axis=1)
-            wide = (variation * alive > FIRST_VARIATION * rtol) | (
-                FIRST_CELLS * np.diff(result.edges) > result.edges[-1]
-            )
+        for _ in range(MOST_HALVINGS):
+            wide = result._too_wide(rtol, landmarks)
             if not wide.any():
+                return result
+            if len(wide) > MOST_CELLS:
                 break
             result = result.divided(unit, wide)
-        return result
+        return None
+
+    def _too_wide(self, rtol: float, landmarks: Array) -> Array:
+        assert self.hazard is not None
+        widths = np.diff(self.edges)
+        alive = np.maximum(np.exp(self._means * widths - np.cumsum(self._means * widths)), SURVIVORS)
+        variation = np.abs(polynomial.polyval(NODES, self._log_g)).max(axis=1)
+        wide = (variation * alive > FIRST_VARIATION * rtol) | (FIRST_CELLS * widths > self.edges[-1])
+        for side in ("left", "right"):  # a bump between the nodes would be missed by finer cells too
+            cell = np.searchsorted(self.edges, landmarks, side) - 1
+            series = np.einsum("pn,cn->pc", POWERS, self._rates[cell])
+            fit = polynomial.polyval(2 * (landmarks - self.middles[cell]) / widths[cell], series, tensor=False)
+            wide[cell[np.abs(fit - self.hazard(landmarks)) * widths[cell] > rtol]] = True
+        return np.asarray(wide)

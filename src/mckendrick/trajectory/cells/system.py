@@ -126,7 +126,9 @@ def is_stepwise(root: Node) -> bool:
     """Whether `root` feels the age only through comparisons of functions of age, and tables of steps."""
 
     def is_step(x: Node) -> bool:
-        steps = x.op in COMPARISONS or (x.op == "table" and x.data.coefficients.shape[1] == 1 and x.args[0].op == "age")
+        steps = x.op in (*COMPARISONS, "floor") or (
+            x.op == "table" and x.data.coefficients.shape[1] == 1 and x.args[0].op == "age"
+        )
         return steps and x.depends == AGE
 
     return all(x.op != "age" for x in postorder([root], lambda x: x.op in NONLOCAL or is_step(x)))
