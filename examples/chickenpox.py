@@ -95,7 +95,7 @@ def rollout(model, ax):
     before = mk.endemic(model.with_parameters(psi=0))
     if before is None:
         sys.exit("with these contacts chickenpox dies out even without vaccination. Are they per person and day?")
-    sol = mk.simulate(model, np.linspace(0, 50, 401), before, rtol=1e-4)
+    sol = mk.simulate(model, np.linspace(0, 50, 401), before)
     share = sol["I"] / before["I"]
     print(f"\nVaccination at psi = {model.parameters['psi']:g} gives R0 = {mk.r0(model):.4f}. ", end="")
     print(f"Prevalence falls to {share.min():.0%} of its old level after {sol.t[share.argmin()]:.1f} years,")

@@ -23,6 +23,7 @@ PROBE = 1e-9  # of the oldest edge: how far to either side of a jump the initial
 # Nanoseconds, roughly, which only choose between the two methods for clocks.
 STEP_COST, RUN_COST, ENTRY_COST, PRODUCT_COST = 150, 10, 2.0, 0.5
 COHORT_STEP_COST = 40
+CUTOFF = 0.1  # of the span: about how far past its last edge an unbounded clock needs cohorts
 COHORT_COST = 8  # for each density and cohort. It allows for the finer meshes that dates and outputs cost there.
 
 
@@ -87,7 +88,8 @@ def cost_by_cells(plan: CellPlan, calendar: Calendar, cells: list[Partition], le
 def cost_over_all_cohorts(plan: CellPlan, cells: list[Partition], span: float, step: float) -> float:
     cost = COHORT_STEP_COST
     for clock, partition in zip(plan.clocks, cells, strict=True):
-        cost += COHORT_COST * len(clock.densities.names) * partition.edges[np.isfinite(partition.edges)][-1] / step
+        oldest = partition.edges[-1] if np.isfinite(partition.edges[-1]) else partition.edges[-2] + CUTOFF * span
+        cost += COHORT_COST * len(clock.densities.names) * oldest / step
     return float(span / step * cost)
 
 
