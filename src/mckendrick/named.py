@@ -28,6 +28,18 @@ class Named(Generic[Value]):
     def get(self, name: str, default: Any = None) -> Any:
         """The values of a compartment or an output, or `default` if there is none of that name.
 
+        Parameters
+        ----------
+        name : str
+            As between the square brackets.
+        default : optional
+            What to return for an unknown name.
+
+        Returns
+        -------
+        float or ndarray
+            ``self[name]``, with its shape and unit, or `default`.
+
         Examples
         --------
         >>> mk.disease_free(mk.models.seis()).get("R", 0)

@@ -45,7 +45,7 @@ class Bifurcation:
     value : float
         Of the parameter.
     frequency : float
-        The angular frequency at a Hopf point, else 0.
+        The angular frequency at a Hopf point, in radians per unit time; else 0.
     equilibrium : Equilibrium
 
     Examples
@@ -111,12 +111,15 @@ class Branch(Named[Array]):
     ----------
     model : Model
     parameter : str
-    values, infected : ndarray
+        The name of the one that varies.
+    values, infected : ndarray of shape (points,)
         The parameter, and the total of the infected compartments.
-    stable : ndarray
+    stable : ndarray of shape (points,)
         1 or 0; NaN at the bifurcations, which are points of the branch too.
-    unstable_count : ndarray
+    unstable_count : ndarray of shape (points,)
+        The number of roots with a positive real part.
     bifurcations : list of Bifurcation
+        In order along the curve.
     gaps : tuple of int
         The points that a jump in a rate parts from the next one.
 
@@ -151,7 +154,22 @@ class Branch(Named[Array]):
         return len(self.values)
 
     def equilibrium(self, index: int) -> Equilibrium:
-        """The state at one point. Its ``model`` has that value of the parameter.
+        """The state at one point.
+
+        Parameters
+        ----------
+        index : int
+            The place of the point in `values`. A negative one counts from the end.
+
+        Returns
+        -------
+        Equilibrium
+            Its ``model`` has that value of the parameter.
+
+        Raises
+        ------
+        IndexError
+            If the branch has no such point.
 
         Examples
         --------
@@ -230,10 +248,29 @@ def continuation(
     name : str
         A numeric parameter.
     bounds : (low, high)
+        The range of that parameter.
     start : Equilibrium, optional
         By default the endemic state; failing that, one elsewhere in the range, or the disease-free state.
     at : mapping or Equilibrium, optional
         As for `endemic`: the size of a closed population, where there is no `start` to give it.
+
+    Returns
+    -------
+    Branch
+        The equilibria in order along the curve, with their stability and bifurcations.
+
+    Raises
+    ------
+    ModelError
+        If `name` is no numeric parameter, `bounds` is no range, both `start` and `at` are given, or rates depend on
+        time.
+    SolverError
+        If no first equilibrium is found, or the branch of `start` does not reach the range.
+
+    Warns
+    -----
+    McKendrickWarning
+        If the branch ends early. The part that was followed is returned.
 
     Examples
     --------

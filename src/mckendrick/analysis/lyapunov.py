@@ -144,8 +144,20 @@ def lyapunov(model: Model, sol: Solution, functional: str | None = None, **param
 
     Returns
     -------
-    ndarray
+    ndarray of shape (times,)
         It is infinite while a compartment inside Φ is empty.
+
+    Raises
+    ------
+    ModelError
+        If `sol` belongs to another model, no functional is given or known, or it is NaN at some time.
+    SolverError
+        If the equilibrium or an integral cannot be found to its accuracy.
+
+    Warns
+    -----
+    McKendrickWarning
+        If the solution breaks an assumption of the known functional.
 
     Examples
     --------

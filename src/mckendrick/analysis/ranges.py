@@ -55,7 +55,34 @@ def _sample_r0(model: Model, name: str, values: Array, at: State | None) -> tupl
 
 
 def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None = None) -> float:
-    """The value of a parameter, within `bounds`, at which R0 = 1. Of several, the lowest comes with a warning.
+    """The value of a parameter at which R0 = 1.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+        A numeric parameter.
+    bounds : (low, high)
+        The range in which to look.
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+
+    Returns
+    -------
+    float
+        In the unit of the parameter. Of several, the lowest.
+
+    Raises
+    ------
+    ModelError
+        If R0 stays on one side of 1, `name` is no numeric parameter, or the model has no R0.
+    SolverError
+        If R0 jumps past 1, or cannot be computed.
+
+    Warns
+    -----
+    McKendrickWarning
+        If R0 = 1 at several values, which it lists.
 
     Examples
     --------

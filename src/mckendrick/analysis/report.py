@@ -39,7 +39,9 @@ class Analysis:
     ----------
     model : Model
     r0, growth_rate : float or None
+        As `r0` and `growth_rate` give them; None where the model has none.
     equilibria : list of (Equilibrium, Stability)
+        From the least infected to the most.
     horizon : float
         How long each random start was followed.
     trials : list
@@ -138,9 +140,20 @@ def analyse(
     starts : int
         How many solutions to follow.
     horizon : float, optional
-        For how long. By default, many times the slowest decay that the roots show, and longer while an outbreak
-        with no endemic state ahead goes on. A model that depends on time needs it.
+        For how long, in the unit of time. By default, many times the slowest decay that the roots show, and longer
+        while an outbreak with no endemic state ahead goes on. A model that depends on time needs it.
     seed : int
+        Of the random starts. The same seed gives the same report.
+
+    Returns
+    -------
+    Analysis
+        A part that cannot be computed is missing from it, and its ``notes`` say why.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the model needs `at` or `horizon` and lacks it.
 
     Examples
     --------

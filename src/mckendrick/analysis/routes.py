@@ -33,7 +33,25 @@ def r0_by_route(model: Model, at: State | None = None) -> dict[str, float]:
 
     A part is the derivative of R0 by a weight on that compartment's infectiousness. Where all new infections start
     alike, that is the number of them that one case causes while in the compartment. Of strains that spread
-    independently, the one with the largest number has all of R0. `at` is as for `r0`.
+    independently, the one with the largest number has all of R0.
+
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+
+    Returns
+    -------
+    dict of float
+        The part of each infectious compartment, by its name. Like R0, it has no unit.
+
+    Raises
+    ------
+    ModelError
+        As for `r0`.
+    SolverError
+        As for `r0`, and if the force of infection is not a sum over the infected compartments.
 
     Warns
     -----

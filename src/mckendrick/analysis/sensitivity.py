@@ -76,6 +76,23 @@ def sensitivity(
     at : mapping or Equilibrium, optional
         As for `r0`.
 
+    Returns
+    -------
+    dict of float
+        By parameter. A derivative is in units of the output per unit of the parameter; an elasticity has no unit.
+
+    Raises
+    ------
+    ModelError
+        If the output or a parameter is unknown or infinite, or for the elasticities of an output that is 0.
+    SolverError
+        If the output itself cannot be computed.
+
+    Warns
+    -----
+    McKendrickWarning
+        If a derivative does not settle to 1e-5, or differs between the two sides.
+
     Examples
     --------
     >>> result = mk.sensitivity(mk.models.seis(), "r0", elasticity=True)

@@ -39,14 +39,17 @@ class Stability:
         a switch whose sides differ.
     unstable_count : int
         The number of roots with a positive real part, counted by the argument principle. A pair counts twice.
-    roots : ndarray of complex
-        The rightmost roots, with none left out between them. Both roots of a pair are listed, the upper one first.
+    roots : ndarray of complex, of shape (roots,)
+        The rightmost roots, per unit time, with none left out between them. Both roots of a pair are listed, the
+        upper one first.
     essential_bound : float
         On an unbounded clock, the rate at which the oldest cohorts decay; else ``-inf``. Nothing decays faster.
     neutral : int
         The number of zero roots that only reflect a conserved quantity. They are not in `roots` or in the verdict.
-    variables, jacobian : tuple of str, ndarray or None
-        For a model without a clock, the Jacobian and the compartments of its rows.
+    variables : tuple of str
+        For a model without a clock, the compartments of the rows of `jacobian`.
+    jacobian : ndarray of shape (variables, variables), or None
+        Per unit time. None for a model with a clock.
 
     Examples
     --------
@@ -183,6 +186,23 @@ def stability(model: Model, eq: Equilibrium, roots: int = 4) -> Stability:
         How many of the rightmost roots to look for, where a pair counts once. All unstable ones come in any case.
         Fewer come if the next lie very far left, but never fewer than for a smaller number.
         Each is good to 1e-6.
+
+    Returns
+    -------
+    Stability
+        The verdict, and the rightmost roots per unit time.
+
+    Raises
+    ------
+    ModelError
+        If `eq` is no equilibrium of this model, or rates depend on time.
+    SolverError
+        If the unstable roots cannot be counted, or at a disease-free state their count contradicts R0.
+
+    Warns
+    -----
+    McKendrickWarning
+        If `eq` lies on a kink or jump in a rate, or the roots were counted but not all located.
 
     Examples
     --------

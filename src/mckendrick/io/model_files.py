@@ -46,6 +46,16 @@ def load(path: FilePath) -> Model:
     The file holds the keys of `Model.to_dict`, or ``model = "name"`` for a built-in model with its ``[parameters]``.
     A parameter may name a data file, relative to the TOML file. A ``[study]`` table is ignored.
 
+    Parameters
+    ----------
+    path : path
+        The model file.
+
+    Returns
+    -------
+    Model
+        With the tables of its data files read in.
+
     Raises
     ------
     ModelError
@@ -64,7 +74,24 @@ def load(path: FilePath) -> Model:
 
 
 def read_model_file(path: FilePath) -> tuple[Model, dict[str, Any]]:
-    """The model as `load` gives it, and the file's ``[study]`` table, unchecked; empty if there is none.
+    """The model and the study that a TOML file defines.
+
+    Parameters
+    ----------
+    path : path
+        The model file.
+
+    Returns
+    -------
+    model : Model
+        As `load` gives it.
+    study : dict
+        The file's ``[study]`` table, unchecked; empty if there is none.
+
+    Raises
+    ------
+    ModelError, DataError
+        As for `load`.
 
     Examples
     --------

@@ -39,6 +39,16 @@ def hiv(**parameters: Parameter) -> Model:
     beta_E : default 0
         Relative infectivity of the latent, by time since infection.
 
+    Returns
+    -------
+    Model
+        Ages and times share one unit, and rates are per that unit.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
+
     Examples
     --------
     >>> round(mk.r0(mk.models.hiv()), 6)

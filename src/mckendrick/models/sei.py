@@ -35,6 +35,17 @@ def sei(**parameters: Parameter) -> Model:
     mu_E, mu_I : default 0.02, 1
         Rates of removal from ``E`` and ``I``.
     max_age : default ``math.inf``
+        The end of the clock.
+
+    Returns
+    -------
+    Model
+        Ages and times share one unit, and rates are per that unit.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
 
     Examples
     --------

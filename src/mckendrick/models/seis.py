@@ -32,6 +32,16 @@ def seis(**parameters: Parameter) -> Model:
     phi : default ``1 + 0.01*I**2``
         Saturation: an expression in ``I`` that is 1 at 0 and does not decrease.
 
+    Returns
+    -------
+    Model
+        Rates are per unit of time.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
+
     Examples
     --------
     >>> round(mk.endemic(mk.models.seis())["I"], 5)

@@ -49,6 +49,17 @@ def sveir(**parameters: Parameter) -> Model:
     epsilon : default 0.3
         Relative infectivity of the latent.
     max_age : default 100
+        The end of the clock.
+
+    Returns
+    -------
+    Model
+        Ages and times share one unit, and rates are per that unit.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
 
     Examples
     --------
@@ -75,6 +86,16 @@ def sveir_counts(**parameters: Parameter) -> Model:
         Births per head. The default keeps the population stationary under the default `mu`.
     **parameters
         Those of `sveir`.
+
+    Returns
+    -------
+    Model
+        Ages and times share one unit, and rates are per that unit.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
 
     Examples
     --------

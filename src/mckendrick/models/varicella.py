@@ -41,6 +41,16 @@ def varicella(**parameters: Parameter) -> Model:
     alpha : default 0.004
         Relapse rate.
 
+    Returns
+    -------
+    Model
+        Rates are per unit of time.
+
+    Raises
+    ------
+    ModelError
+        If a value is wrong, or no expression uses a keyword.
+
     Examples
     --------
     >>> round(mk.r0(mk.models.varicella()), 6)

@@ -36,6 +36,16 @@ def bifurcation(branch: Branch, name: str | None = None, *, ax: Axes | None = No
     ax, **style
         As for `totals`.
 
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `branch` is no `Branch`, or `name` no compartment.
+
     Examples
     --------
     >>> ax = mk.plot.bifurcation(mk.continuation(mk.models.seis(), "beta", (0.0002, 0.004)))

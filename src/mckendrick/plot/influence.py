@@ -28,6 +28,16 @@ def elasticities(
     ax, **style
         As for `totals`; the style is that of the bars.
 
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `source` has no numeric parameters, and as for `sensitivity`.
+
     Examples
     --------
     >>> ax = mk.plot.elasticities(mk.models.seis(), "r0")

@@ -124,9 +124,20 @@ def parameter_map(
     label : str, optional
         Of the colour bar.
     ax : matplotlib.axes.Axes, optional
-        It is returned. By default there is a new figure.
+        Where to draw. By default there is a new figure.
     **style
         For `pcolormesh`, such as `cmap` or `vmax`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If the sweep is not over a grid, `fixed` does not leave two parameters, or `output` is not one number for each
+        point.
 
     Examples
     --------

@@ -19,6 +19,16 @@ def roots(result: Stability, *, ax: Axes | None = None, **style: Any) -> Axes:
     ax, **style
         As for `totals`.
 
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `result` is no `Stability`.
+
     Examples
     --------
     >>> model = mk.models.sei(max_age=100)

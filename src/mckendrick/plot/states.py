@@ -31,9 +31,19 @@ def totals(
     log : bool
         A logarithmic y axis.
     ax : matplotlib.axes.Axes, optional
-        It is returned. By default there is a new figure.
+        Where to draw. By default there is a new figure.
     **style
         For the lines, such as `linestyle` or `label`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `sol` is no `Solution`, or a name is unknown.
 
     Examples
     --------
@@ -67,6 +77,16 @@ def profiles(
     log, ax, **style
         As for `totals`.
 
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `eq` is no `Equilibrium`, or a compartment is unknown or has no clock.
+
     Examples
     --------
     >>> mk.plot.profiles(mk.endemic(mk.models.sveir()), ["s", "v", "r"]).get_xlabel()
@@ -98,6 +118,16 @@ def surface(
         By default 101 over the range of `profiles`. Each age at each time costs one characteristic.
     log, ax, **style
         As for `parameter_map`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `name` is not one compartment with a clock, or there are fewer than two times or ages.
 
     Examples
     --------

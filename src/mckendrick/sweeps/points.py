@@ -85,7 +85,22 @@ def _column(name: str, values: ArrayLike) -> Array:
 
 
 def grid(**axes: ArrayLike) -> Grid:
-    """All combinations of the values of some parameters. A sweep's results have one axis for each, in this order.
+    """All combinations of the values of some parameters.
+
+    Parameters
+    ----------
+    **axes : array_like of shape (n,)
+        The values of each parameter.
+
+    Returns
+    -------
+    Grid
+        Points for `sweep`, whose results have one axis for each parameter, in this order. It is never expanded whole.
+
+    Raises
+    ------
+    ModelError
+        If there is no axis, or one is not a list of numbers.
 
     Examples
     --------

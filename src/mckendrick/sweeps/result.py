@@ -30,8 +30,9 @@ class SweepResult(NamedMapping[Array]):
     ----------
     points
         ``points.columns`` maps each swept parameter to its values, or to its axis of a grid.
-    t : ndarray or None
-    status : ndarray of str
+    t : ndarray of shape (times,), or None
+        The times of the trajectories.
+    status : ndarray of str, in the shape of the points
         ``"ok"``, or why some output is NaN at that point: ``"pending"`` where a store is unfinished.
 
     Examples
@@ -48,9 +49,17 @@ class SweepResult(NamedMapping[Array]):
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def to_xarray(self) -> Any:
-        """The outputs and `status` as an `xarray.Dataset`. That of a stored sweep is lazy, and may exceed memory.
+        """The outputs and `status` as labelled arrays. Those of a stored sweep are lazy, and may exceed memory.
 
-        The dimensions are the parameters of a grid, or else ``point``; and ``t``.
+        Returns
+        -------
+        xarray.Dataset
+            The dimensions are the parameters of a grid, or else ``point``; and ``t``.
+
+        Raises
+        ------
+        ImportError
+            Without the extra ``store``.
 
         Examples
         --------
@@ -66,7 +75,17 @@ class SweepResult(NamedMapping[Array]):
         )
 
     def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with a row for each point; with a trajectory, for each point and time.
+        """The points, the outputs and `status` as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each point; with a trajectory, for each point and time.
+
+        Raises
+        ------
+        ImportError
+            Without the extra ``store``.
 
         Examples
         --------
@@ -79,7 +98,17 @@ class SweepResult(NamedMapping[Array]):
         return pandas.DataFrame(self._table(range(len(self.points)), *self._flat()))
 
     def to_csv(self, destination: Destination) -> None:
-        """Write the table of `to_pandas` to a path or an open text file. It needs no extra, and may exceed memory.
+        """Write the table of `to_pandas` as CSV. It needs no extra, and may exceed memory.
+
+        Parameters
+        ----------
+        destination : path or text file
+            A file of that name is replaced. An open file stays open.
+
+        Raises
+        ------
+        DataError
+            If the file cannot be written.
 
         Examples
         --------
@@ -111,6 +140,11 @@ class SweepResult(NamedMapping[Array]):
 
     def counts(self) -> dict[str, int]:
         """How many points are ok, have failed, and are pending.
+
+        Returns
+        -------
+        dict of int
+            With the keys ``"ok"``, ``"failed"`` and ``"pending"``.
 
         Examples
         --------
@@ -177,6 +211,16 @@ class StoredResult(SweepResult):
 
 def open_sweep(path: FilePath) -> SweepResult:
     """The result in a store, as far as it is finished now. Other points are NaN, with the status ``"pending"``.
+
+    Parameters
+    ----------
+    path : path
+        The folder that was the `store` of a `sweep`.
+
+    Returns
+    -------
+    SweepResult
+        It reads each output from the store when that is asked for.
 
     Raises
     ------

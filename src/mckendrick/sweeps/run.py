@@ -80,6 +80,8 @@ def sweep(
     Returns
     -------
     SweepResult
+        Each output has the shape of the points, and a trajectory a last axis of times. Units are those of the single
+        calls.
 
     Raises
     ------

@@ -28,14 +28,21 @@ def sample(
         A Sobol design is best balanced if this is a power of 2.
     seed : int
         The same seed gives the same points, so that a stored sweep can go on.
-    ranges, **named
+    ranges, **named : tuple or distribution
         For each parameter ``(low, high)``, ``(low, high, "log")`` or a frozen distribution of `scipy.stats`.
         The mapping serves for a parameter with the name of an argument, such as ``n``.
     method : {"sobol", "lhs"}
+        A scrambled Sobol sequence, or a Latin hypercube.
 
     Returns
     -------
     dict of ndarray
+        For each parameter its values, of shape (n,).
+
+    Raises
+    ------
+    ModelError
+        If there is no range, one is wrong or given twice, or the points would not fit in memory.
 
     Examples
     --------
