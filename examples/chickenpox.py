@@ -14,7 +14,6 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import optimize, stats
 
 import mckendrick as mk
 
@@ -46,23 +45,18 @@ def fit(model, path, ax):
     middles = tested.edges + np.diff(tested.edges, append=tested.edges[-1]) / 2
     ages = middles[tested.values > 0]
 
-    def immune(q, at):
-        return mk.seroprevalence(mk.endemic(model.with_parameters(q=q, psi=0)), at, "R")
-
-    def surprise(q):
-        return -stats.binom.logpmf(positive(ages), tested(ages), immune(q, ages)).sum()
-
-    threshold = model.parameters["q"] / mk.r0(model.with_parameters(psi=0))  # R0 is proportional to q
-    best = optimize.minimize_scalar(surprise, bounds=(1.05 * threshold, 41 * threshold), options={"xatol": 1e-5})
-    if not (best.success and 1.1 < best.x / threshold < 40):
+    sera = mk.Observed("R/(S + E + I + R)", None, positive(ages), "binomial", trials=tested(ages), ages=ages)
+    before = model.with_parameters(psi=0)
+    threshold = model.parameters["q"] / mk.r0(before)  # R0 is proportional to q
+    found = mk.fit(before, sera, {"q": (1.1 * threshold, 40 * threshold)})
+    if found.problems:
         sys.exit("no R0 between 1.1 and 40 fits these sera best")
-    print(f"Fit to {tested(ages).sum():.0f} sera: q = {best.x:.4f}, R0 = {best.x / threshold:.2f} without vaccination")
-    smooth = np.linspace(0, tested.edges[-1], 200)
-    ax.scatter(ages, positive(ages) / tested(ages), s=tested(ages) / 2, color="0.4", label="survey (area: sample size)")
-    ax.plot(smooth, immune(best.x, smooth), label=f"model, q = {best.x:.3f}")
-    ax.set(xlabel="age", ylabel="share seropositive", title="Fit to serology")
-    ax.legend()
-    return model.with_parameters(q=best.x)
+    q, error = found.parameters["q"], found.standard_errors["q"]
+    print(
+        f"Fit to {tested(ages).sum():.0f} sera: q = {q:.4f} ± {error:.4f}, R0 = {q / threshold:.2f} without vaccination"
+    )
+    mk.plot.fit(found, ax=ax, label=f"model, q = {q:.3f}").set(ylabel="share seropositive", title="Fit to serology")
+    return model.with_parameters(q=q)
 
 
 def shift_in_age(model, ax):

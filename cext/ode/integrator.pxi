@@ -1,8 +1,8 @@
 # Integration of a batch, a block of points at a time.
 #
 # All lanes of a block step together, each from its own time and with its own step size, so a point's result does not
-# depend on its neighbours. Vector code does the steps. Scalar code attends to a lane only when it is at a stop, when
-# its step has become too short, and once in CHECK_PERIOD steps.
+# depend on its neighbours, unless they are paired. Vector code does the steps. Scalar code attends to a lane only when
+# it is at a stop, when its step has become too short, and once in CHECK_PERIOD steps.
 
 cdef extern from * nogil:
     void prefetch "__builtin_prefetch"(const void *)
@@ -33,18 +33,20 @@ cdef class Integrator(Workspace):
         self.extremes = <Extremes *> self.allocate(WIDTH * self.block.components, sizeof(Extremes))
 
     def run(self, const double[:, ::1] values, const double[:, ::1] start, double[:, :, ::1] out, *,
-            const double[::1] stops, const double[::1] times, Method method, double tolerance, int fewest,
-            const long[::1] most_steps):
-        """Integrate from `start` at ``stops[0]``, for each row of parameter `values`. Returns an OUTCOME for each.
+            stops, const double[::1] times, Method method, double tolerance, int fewest,
+            const long[::1] most_steps, bint paired=False):
+        """Integrate from `start` over the span of `times`, for each row of parameter `values`. Returns their OUTCOMEs.
 
-        The state at ``times[i]`` replaces ``out[point, :, i]``. Except for SERIES, these times must be stops. There are
-        at least `fewest` steps between two stops.
+        `stops` has one row for all points or one for each, from the first time to the last, padded with infinity. The
+        state at ``times[i]`` replaces ``out[point, :, i]``. Except for SERIES, these times must be stops. There are
+        at least `fewest` steps between two stops. If `paired`, the points 2k and 2k + 1 take the same steps.
         """
         cdef int count
         outcomes = np.zeros(values.shape[0], OUTCOME)
-        self.stops, self.times, self.most_steps, self.out, self.outcomes = stops, times, most_steps, out, outcomes
-        self.method, self.tolerance, self.fewest = method, tolerance, fewest
-        self.span, self.first = stops[stops.shape[0] - 1] - stops[0], 0
+        self.stops = np.atleast_2d(stops)
+        self.times, self.most_steps, self.out, self.outcomes = times, most_steps, out, outcomes
+        self.method, self.tolerance, self.fewest, self.paired = method, tolerance, fewest, paired
+        self.begin, self.span, self.first = times[0], times[times.shape[0] - 1] - times[0], 0
         self.stepper.prepare(method)
         cdef unsigned mode = flush_subnormals()
         try:
@@ -80,7 +82,7 @@ cdef class Integrator(Workspace):
             schedule.stop[lane], schedule.output[lane] = 0 if lane < count else -1, 0
             lanes(schedule.output_time)[lane] = self.times[0] if lane < count else INFINITY
         for g in range(GROUP):
-            block.t[g] = block.earliest[g] = block.latest[g] = schedule.stop_time[g] = splat(self.stops[0])
+            block.t[g] = block.earliest[g] = block.latest[g] = schedule.stop_time[g] = splat(self.begin)
             schedule.trial[g], schedule.longest[g] = splat(self.span * FIRST_STEP), splat(0)
             schedule.at_stop[g] = schedule.accepted[g] = splat(1)
         if self.method == SERIES:
@@ -126,7 +128,7 @@ cdef class Integrator(Workspace):
         cdef double t = lanes(self.block.t)[lane], trial = lanes(schedule.trial)[lane]
         cdef int i, n = self.block.components
         if lanes(schedule.accepted)[lane] and lanes(schedule.at_stop)[lane]:
-            t = self.stops[schedule.stop[lane]]
+            t = self._stop(lane)
             if self._pass_stop(lane):
                 return False
             outcome.status = DONE
@@ -134,7 +136,7 @@ cdef class Integrator(Workspace):
             outcome.status = DIVERGED if isfinite(lanes(self.block.error)[lane]) else NOT_FINITE
         elif steps >= self.most_steps[self.first + lane]:
             outcome.status = TOO_LONG
-        elif (yields_to_stiffness(self.method) and self.stops[0] + self.span - t > STIFF_STEPS * trial
+        elif (yields_to_stiffness(self.method) and self.begin + self.span - t > STIFF_STEPS * trial
               and self.stepper.is_stiff(lane, trial)):
             outcome.status, outcome.explicit_steps = STIFF, self.span / trial
         else:
@@ -145,20 +147,37 @@ cdef class Integrator(Workspace):
         schedule.stop[lane], lanes(schedule.longest)[lane] = -1, 0
         return True
 
+    cdef inline double _stop(self, int lane) noexcept nogil:
+        """The time of the stop that a lane aims for; infinite past the last."""
+        cdef Py_ssize_t stop = self.schedule.stop[lane], row = self.first + lane if self.stops.shape[0] > 1 else 0
+        return self.stops[row, stop] if stop < self.stops.shape[1] else INFINITY
+
     cdef inline bint _pass_stop(self, int lane) noexcept nogil:
         """Record the stop if it is an output time, and aim for the next. Returns whether there is one."""
         cdef Schedule *schedule = self.schedule
-        cdef double t = self.stops[schedule.stop[lane]], end, margin
+        cdef double t = self._stop(lane), end, margin
         if lanes(schedule.output_time)[lane] == t:
             self._record(lane, self.block.y)
         schedule.stop[lane] += 1
-        if schedule.stop[lane] == self.stops.shape[0]:
+        end = self._stop(lane)
+        if end == INFINITY:
             return False
-        lanes(schedule.stop_time)[lane] = end = self.stops[schedule.stop[lane]]
+        lanes(schedule.stop_time)[lane] = end
         margin = JUMP_MARGIN * max(fabs(t), fabs(end))
         lanes(self.block.earliest)[lane], lanes(self.block.latest)[lane] = t + margin, end - margin
         lanes(schedule.longest)[lane] = max((end - t) / self.fewest, 4 * margin)  # well above rounding
         return True
+
+    cdef inline void _share(self, vec *values, double sign) noexcept nogil:
+        """Give both lanes of each running pair the larger of their `values`; with the `sign` -1, the smaller."""
+        cdef double *x = lanes(values)
+        cdef int lane
+        for lane in range(0, WIDTH if self.paired else 0, 2):
+            if self.schedule.stop[lane] >= 0 and self.schedule.stop[lane + 1] >= 0:
+                if sign * x[lane] < sign * x[lane + 1]:
+                    x[lane] = x[lane + 1]
+                elif sign * x[lane] > sign * x[lane + 1]:
+                    x[lane + 1] = x[lane]
 
     cdef inline void _choose_steps(self) noexcept nogil:
         """Set h. A step that does not end at the stop goes at most half way there, so that no sliver is left."""
@@ -179,6 +198,7 @@ cdef class Integrator(Workspace):
         cdef vec end, passed
         cdef int g, lane
         self.series.expand(self.span, schedule.trial)
+        self._share(schedule.trial, -1)
         self._choose_steps()
         for g in range(GROUP):
             end = vwhere(schedule.at_stop[g], schedule.stop_time[g], block.t[g] + block.h[g])
@@ -203,6 +223,7 @@ cdef class Integrator(Workspace):
         cdef int g, i
         self._choose_steps()
         self.stepper.step(block, self.method)
+        self._share(block.error, 1)
         for g in range(GROUP):
             error, trial = block.error[g] * (1 / self.tolerance), schedule.trial[g]
             schedule.accepted[g] = accepted = vless(error, splat(1))

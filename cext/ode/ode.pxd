@@ -161,20 +161,24 @@ cdef class Integrator(Workspace):
     cdef Schedule *schedule
     cdef Extremes *extremes  # [lane, component]
     # The arguments and results of `run`
-    cdef const double[::1] stops, times
+    cdef const double[:, ::1] stops  # [point, stop], padded with infinity; or one row for all
+    cdef const double[::1] times
     cdef const long[::1] most_steps
     cdef double[:, :, ::1] out
     cdef Outcome[::1] outcomes
     cdef double tolerance
-    cdef double span  # from the first stop to the last
+    cdef double begin, span  # the first stop, and the time from there to the last
     cdef int fewest
+    cdef bint paired
     cdef Method method
     cdef Py_ssize_t first  # the point in the first lane
 
     cdef int _integrate(self, int count) except -1 nogil
     cdef void _load(self, const double[:, ::1] values, const double[:, ::1] start, int count) noexcept nogil
     cdef inline bint _attend(self, int lane, bint due, long steps) noexcept nogil
+    cdef inline double _stop(self, int lane) noexcept nogil
     cdef inline bint _pass_stop(self, int lane) noexcept nogil
+    cdef inline void _share(self, vec *values, double sign) noexcept nogil
     cdef inline void _choose_steps(self) noexcept nogil
     cdef inline int _step_by_series(self) except -1 nogil
     cdef inline void _step_with_rejection(self) noexcept nogil

@@ -18,6 +18,10 @@ from .errors import McKendrickError as McKendrickError
 from .errors import McKendrickWarning as McKendrickWarning
 from .errors import ModelError as ModelError
 from .errors import SolverError as SolverError
+from .inference.fitting import Fit as Fit
+from .inference.fitting import fit as fit
+from .inference.likelihood import Likelihood as Likelihood
+from .inference.observed import Observed as Observed
 from .io import load as load
 from .io import read_bands as read_bands
 from .io import read_contact_matrix as read_contact_matrix
@@ -50,6 +54,7 @@ from .results.reports import mean_age_at_infection as mean_age_at_infection
 from .results.reports import seroprevalence as seroprevalence
 from .results.solution import Solution as Solution
 from .results.solution import simulate as simulate
+from .results.starts import EndemicStart as EndemicStart
 from .sweeps.points import grid as grid
 from .sweeps.result import SweepResult as SweepResult
 from .sweeps.result import open_sweep as open_sweep

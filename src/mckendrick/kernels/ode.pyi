@@ -61,6 +61,7 @@ class Integrator:
         tolerance: float,
         fewest: int,
         most_steps: Array,
+        paired: bool = False,
     ) -> Array: ...
 
 class EventLocator:

@@ -47,10 +47,10 @@ class Batch:
                 self.alive[row] = False
 
     def living(self, rows: Array | None = None) -> Array:
-        return np.flatnonzero(self.alive) if rows is None else rows[self.alive[rows]]
+        return self.alive.nonzero()[0] if rows is None else rows[self.alive[rows]]
 
     def _check_values(self, columns: Iterable[int]) -> None:
-        for column in columns:
+        for column in columns if self.equations.ends or not np.isfinite(self.values).all() else ():
             name, x = list(self.equations.numbers)[column], self.values[:, column]
             if self.equations.numbers[name] in self.equations.ends.values():
                 self.fail(np.flatnonzero(~(x > 0)), ModelError(f"{name} ends a clock, so it must be positive"))

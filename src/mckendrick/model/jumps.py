@@ -197,7 +197,10 @@ class Jumps:
         return np.hstack(found)
 
     def scale(self, known: Mapping[Node, Array], low: float, high: float, jumps: Array) -> Array:
-        """For each point, the shortest distance over which a smooth part makes a third of its whole change."""
+        """For each point, the shortest distance over which a smooth part makes a third of its whole change.
+
+        `jumps` has one row for all points, or one for each.
+        """
         count = max((len(values) for values in known.values()), default=1)
         result = np.full(count, high - low)
         if not self.parts:
@@ -206,16 +209,17 @@ class Jumps:
         highs = np.full(count, high)
         marks = np.hstack([marks, self._pulses(known, low, highs, self._walls(known, low, highs), 1)])
         parts = list(dict.fromkeys([*self.parts, *(x for x, *_ in self.recurring)]))  # a part may hide the first pulses
-        walls = np.concatenate([[low], jumps, [high]])
-        some = walls[:: len(walls) // 16 + 1]
-        anchors = np.hstack([np.tile(some, (count, 1)), np.where((marks > low) & (marks < high), marks, low)])
+        walls = np.column_stack([np.full(count, low), np.broadcast_to(jumps, (count, jumps.shape[-1])), highs])
+        anchors = np.hstack(
+            [walls[:, :: walls.shape[1] // 16 + 1], np.where((marks > low) & (marks < high), marks, low)]
+        )
         steps = (high - low) * 2.0 ** np.arange(-24, 0.1, 0.5)
         margin = 1e-10 * (high - low)
         side = np.repeat([1, -1], anchors.shape[1])  # together, since one side alone may miss most of the change
         start = np.clip(np.tile(anchors, 2) + side * margin, low + margin, high - margin)
-        piece = np.searchsorted(walls, start)
-        inside = walls[piece - 1, None] + margin / 2, walls[piece, None] - margin / 2
-        at = np.clip(start[..., None] + side[:, None] * steps, *inside)
+        piece = walls[0].searchsorted(start) if jumps.ndim == 1 else (walls[:, None] < start[..., None]).sum(axis=2)
+        left, right = (np.take_along_axis(walls, x, 1)[..., None] for x in (piece - 1, piece))
+        at = np.clip(start[..., None] + side[:, None] * steps, left + margin / 2, right - margin / 2)
         for part, values in zip(parts, self._along(parts, known, at), strict=True):
             values = np.nan_to_num(values, posinf=0, neginf=0)
             size = np.abs(values).max(axis=(1, 2), keepdims=True)
@@ -224,19 +228,20 @@ class Jumps:
             first = moved.argmax(axis=2)
             smooth = first > 8  # a singularity has no scale; the quadrature is graded for it
             result = np.minimum(result, np.where(smooth, steps[first], np.inf).min(axis=1))
-            if (moved.any(axis=2) & ~smooth).any():
-                result = np.minimum(result, self._flicker(part, known, walls, whole[:, 0]))
+            if (sharp := (moved.any(axis=2) & ~smooth).any(axis=1)).any():
+                result[sharp] = np.minimum(result, self._flicker(part, known, walls, whole[:, 0]))[sharp]
         return result
 
     def pole(self, known: Mapping[Node, Array], walls: Array) -> Array:
         """For each point, the largest p < 1 such that a part grows as distance**-p towards one of `walls`; or 0.
 
-        The first wall is the start of the axis.
+        `walls` has one row for all points, or one for each. The first wall is the start of the axis.
         """
-        distances = np.outer(np.maximum(np.abs(walls), 1e-3), [1e-8, 1e-10, 1e-12])
-        at = np.concatenate([walls[:, None] + distances, (walls[:, None] - distances)[1:]])
+        walls = np.atleast_2d(walls)[..., None]
+        distances = np.maximum(np.abs(walls), 1e-3) * [1e-8, 1e-10, 1e-12]
+        at = np.concatenate([walls + distances, (walls - distances)[:, 1:]], axis=1)
         result = np.zeros(1)
-        for values in self._along(self.steep, known, at[None]):
+        for values in self._along(self.steep, known, at):
             with np.errstate(all="ignore"):
                 power = np.diff(np.log10(np.abs(values))).min(axis=2) / 2
             result = np.maximum(result, np.where((power > 0.01) & (power < 0.99), power, 0).max(axis=1))
@@ -244,10 +249,10 @@ class Jumps:
 
     def _flicker(self, part: Node, known: Mapping[Node, Array], walls: Array, whole: Array) -> Array:
         """The scale of an oscillation so fast that it looks singular, which it then does at an arbitrary place too."""
-        piece = np.diff(walls).argmax()
-        steps = (walls[piece + 1] - walls[piece]) * np.append(0, 2.0 ** np.arange(-44, -16, 0.5))
-        at = walls[piece] + (walls[piece + 1] - walls[piece]) / np.pi + steps
-        values = self._along([part], known, np.tile(at, (len(whole), 1)))[0]
+        piece = np.diff(walls).argmax(axis=1)[:, None]
+        left, right = (np.take_along_axis(walls, x, 1) for x in (piece, piece + 1))
+        steps = (right - left) * np.append(0, 2.0 ** np.arange(-44, -16, 0.5))
+        values = self._along([part], known, left + (right - left) / np.pi + steps)[0]
         return np.where(np.abs(values - values[:, :1]) > whole / 3, steps, np.inf).min(axis=1)
 
 

@@ -65,6 +65,7 @@ class RateCheck:
         self.jumps = {clock: Jumps(rates, equations.scope[clock]) for clock in equations.ends}
         self.time_jumps = Jumps(rates, T)
         self._counted = False  # whether sampling has shown that the jumps in age are within their limit at any values
+        self._proven: dict[bool, tuple[object, Array]] = {}  # a span, and bounds on values within which all is sound
 
     def problems(self, values: Array, span: tuple[float, float] | None = None) -> dict[int, str]:
         """What is wrong, for each row of parameter `values` that has a fault. Forced rates need a `span` of time."""
@@ -76,10 +77,14 @@ class RateCheck:
             rest = np.setdiff1d(np.arange(len(values)), list(found))
             later = self.problems(values[rest], span) if rest.size else {}
             return found | {int(rest[row]): text for row, text in later.items()}
+        proven_span, box = self._proven.get(span is None, (False, values[:1]))
+        if proven_span == span and ((box[0] <= values) & (values <= box[1])).all():
+            return found
         ranges = self._ranges(values, span) if len(values) > 1 or span or self._counted else None
-        for link in self.equations.links:
-            if (span is None and link.rate.depends & TIME) or (ranges and surely_sound(link.rate, ranges)):
-                continue
+        doubtful = self._doubtful(ranges, span)
+        if ranges and not doubtful and (span or self._counted):
+            self._widen_proof(np.vstack([values, box]) if proven_span == span else values, span)
+        for link in doubtful:
             columns = self.equations.columns([link.rate, *self.equations.ends.values()])
             same = (values[:, columns] == values[0, columns]).all()
             batch = 1 if link.rate.depends & TIME and self.jumps else 64 if self.jumps or span else 4096
@@ -91,6 +96,17 @@ class RateCheck:
             fixed = not self.equations.columns(list(self.equations.ends.values()))
             self._counted = fixed and not any(x.curved or x.recurring for x in self.jumps.values())
         return found
+
+    def _doubtful(self, ranges: dict[Node, Interval] | None, span: tuple[float, float] | None) -> list[Link]:
+        """The links that have to be sampled."""
+        links = (link for link in self.equations.links if span or not link.rate.depends & TIME)
+        return [link for link in links if not (ranges and surely_sound(link.rate, ranges))]
+
+    def _widen_proof(self, values: Array, span: tuple[float, float] | None) -> None:
+        """A fit asks about thousands of nearby points, one at a time. Keep the box around `values` if it is sound."""
+        box = np.array([values.min(axis=0), values.max(axis=0)])
+        if not self._doubtful(self._ranges(box, span), span):
+            self._proven[span is None] = span, box
 
     def _ranges(self, values: Array, span: tuple[float, float] | None) -> dict[Node, Interval]:
         """Bounds on everything that `_check` would try."""

@@ -7,9 +7,10 @@ Examples
 """
 
 from .branches import bifurcation
+from .fits import fit
 from .influence import elasticities
 from .maps import parameter_map
 from .spectra import roots
 from .states import profiles, surface, totals
 
-__all__ = ["bifurcation", "elasticities", "parameter_map", "profiles", "roots", "surface", "totals"]
+__all__ = ["bifurcation", "elasticities", "fit", "parameter_map", "profiles", "roots", "surface", "totals"]

@@ -11,7 +11,7 @@ from ..caching import cached_property
 from ..errors import McKendrickWarning, ModelError, SolverError
 from ..lowering.batch import Batch
 from ..lowering.nonlinearity import has_unique_endemic_state
-from ..lowering.states import Given, State
+from ..lowering.states import Given, Profiles, State
 from ..model.slips import question_unreachable
 from ..spectrum.spectrum import NOT_COUNTED, Spectrum
 from ..steady.disease_free import Background, backgrounds, closed_error, require_autonomous, require_people
@@ -177,6 +177,17 @@ class Steady:
         self.batch.fail(states.rows[states.uncertainty > PROMISED], doubtful)
         self.warn_of_stable_rivals()
         return {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
+
+    @cached_property
+    def endemic_profiles(self) -> dict[int, Profiles]:
+        """The densities in `endemic`, for each point that has `endemic_sizes`."""
+        found: dict[int, Profiles] = {}
+        for row, v in zip(self.endemic.rows.tolist(), self.endemic.v, strict=True) if self.endemic_sizes else ():
+            try:
+                found |= {row: self.system.profiles(row, v)} if self.batch.alive[row] else {}
+            except SolverError as error:
+                self.batch.fail([row], error)
+        return found
 
     @cached_property
     def _spectrum(self) -> Spectrum:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..errors import SolverError
 from ..lowering.batch import ONLY, Batch
@@ -18,7 +19,11 @@ from .cohorts.controller import Controller, Recipe
 from .cohorts.held import held_model
 from .cohorts.marching import Run
 from .cohorts.switched_runs import SwitchedRun
+from .frozen import FrozenMeshes
 from .ode import driver as ode
+from .ode.plan import ode_plan
+from .ode.regimes import SwitchedPlan
+from .pairs import SEPARATE
 from .plan import TrajectoryPlan, trajectory_plan
 from .request import Request, probed_links
 from .snapshots import snapshot
@@ -47,6 +52,15 @@ class Engine(ABC):
         Each observed one is right to `rtol` times its peak, or its entry of `floors` if that is larger.
         """
 
+    def record_pairs(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        """As `record`, for points whose differences are wanted (see pairs.py).
+
+        The `errors` are the noise of separate meshes in those differences: 0 where a pair shared its mesh.
+        """
+        return type(self)(self.batch, max(self.rtol * SEPARATE, limits.SMALLEST_RTOL)).record(
+            request, start, times, floors
+        )
+
     @abstractmethod
     def advance(self, start: Start, begin: float, end: float) -> Start:
         """The state at the time `end`, from `start` at `begin`. Either method can go on from it."""
@@ -61,6 +75,13 @@ class OdeEngine(Engine):
     def record(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
         plan = trajectory_plan(self.batch.equations, *request)
         return Followed(*ode.integrate(plan, self.batch, _with_counters(plan, start), times, self.rtol), None)
+
+    def record_pairs(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        plan = trajectory_plan(self.batch.equations, *request)
+        if isinstance(ode_plan(plan), SwitchedPlan):
+            return super().record_pairs(request, start, times, floors)
+        records, _, steps = ode.integrate(plan, self.batch, _with_counters(plan, start), times, self.rtol, paired=True)
+        return Followed(records, np.zeros(len(steps)), steps, None)
 
     def advance(self, start: Start, begin: float, end: float) -> Start:
         request = self._sizes()
@@ -84,12 +105,26 @@ class CohortEngine(Engine):
         left = np.isinf(errors) & batch.alive
         if not left.any():
             return Followed(records, errors, work, recipe)
-        rest = Start(
-            start.totals, [(rows[left[rows]], profiles) for rows, profiles in start.groups if left[rows].any()]
-        )
-        others = self._over_all_cohorts(trajectory_plan(batch.equations, *request), rest, times, floors)
+        others = self._over_all_cohorts(trajectory_plan(batch.equations, *request), _only(start, left), times, floors)
         records[left], errors[left] = others.records[left], others.errors[left]
         return Followed(records, errors, work + others.work, others.recipe)
+
+    def record_pairs(self, request: Request, start: Start, times: Array, floors: Array) -> Followed:
+        """The centre chooses the meshes, and those points that they suit are run on them."""
+        batch, centre = self.batch, Batch(self.batch.model, self.batch.values[:1])
+        groups = [(ONLY, profiles) for rows, profiles in start.groups if rows[0] == 0 and batch.alive[0]]
+        chosen = CohortEngine(centre, self.rtol).record(request, Start(start.totals[:1], groups), times, floors)
+        records, errors = np.repeat(chosen.records, len(batch), axis=0), np.zeros(len(batch))
+        batch.fail(centre.failures, centre.failures.__getitem__)
+        if chosen.recipe is None:
+            return Followed(records, errors, errors, None)
+        frozen = FrozenMeshes(request, batch, start, times, self.rtol, chosen.recipe)
+        left = frozen.add_differences(records, floors + LEAST_PEAK)
+        work = frozen.work + chosen.work * (np.arange(len(batch)) == 0)
+        if left.any():
+            apart = super().record_pairs(request, _only(start, left), times, floors)
+            records[left], errors[left], work = apart.records[left], apart.errors[left], work + apart.work
+        return Followed(records, errors, work, None)
 
     def _over_all_cohorts(self, plan: TrajectoryPlan, start: Start, times: Array, floors: Array) -> Followed:
         batch, held, totals = self.batch, held_model(plan), _with_counters(plan, start)
@@ -134,6 +169,13 @@ def engine_for(request: Request, batch: Batch, rtol: float) -> Engine:
     """The method that suits the model."""
     aged = any(batch.equations.clock_of.values()) or trajectory_plan(batch.equations, *request).form.clocks
     return (CohortEngine if aged else OdeEngine)(batch, rtol)
+
+
+def _only(start: Start, wanted: Array) -> Start:
+    """`start` with only the points in the mask `wanted`."""
+    return Start(
+        start.totals, [(rows[wanted[rows]], profiles) for rows, profiles in start.groups if wanted[rows].any()]
+    )
 
 
 def _with_counters(plan: TrajectoryPlan, start: Start) -> Array:

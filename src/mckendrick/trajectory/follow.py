@@ -30,17 +30,24 @@ def checked_rtol(rtol: float) -> float:
     return float(rtol)
 
 
-def starting_state(batch: Batch, initial: State, times: Array) -> Start:
+def starting_state(batch: Batch, initial: State | Given, times: Array) -> Start:
     """The whole state at the first time. What is left out is at rest under the rates just before it."""
     if batch.equations.forced:
         batch.check_rates((times[0], times[-1]))
     before = times[0] - 1e-13 * np.abs(times).max()
-    return complete(batch, Given(batch.equations, initial, "initial"), before if batch.equations.forced else 0.0)
+    given = initial if isinstance(initial, Given) else Given(batch.equations, initial, "initial")
+    return complete(batch, given, before if batch.equations.forced else 0.0)
 
 
-def follow(request: Request, batch: Batch, start: Start, times: Array, rtol: float, floors: Array) -> Followed:
-    """Each observed record is right to `rtol` times its peak, or its entry of `floors` if that is larger."""
-    records, errors, work, recipe = engine_for(request, batch, rtol).record(request, start, times, floors)
+def follow(
+    request: Request, batch: Batch, start: Start, times: Array, rtol: float, floors: Array, paired: bool = False
+) -> Followed:
+    """Each observed record is right to `rtol` times its peak, or its entry of `floors` if that is larger.
+
+    For `paired` points, see pairs.py.
+    """
+    engine = engine_for(request, batch, rtol)
+    records, errors, work, recipe = (engine.record_pairs if paired else engine.record)(request, start, times, floors)
     for link, probe in zip(probed_links(batch.equations), records[:, request.observed :].swapaxes(0, 1), strict=True):
         negative = probe < -max(10 * rtol, 1e-6) * np.abs(probe).max(axis=1, keepdims=True)
         for row in np.flatnonzero(negative.any(axis=1)).tolist():

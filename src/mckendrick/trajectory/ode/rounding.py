@@ -20,18 +20,13 @@ MERGED = 3 * JUMP_MARGIN  # jumps closer than this, relative to their time, shar
 SAMPLE_PLACES = np.array([0.137, 0.459, 0.823])
 
 
-def misplaced_share(form: Form, values: Array, times: Array) -> float:
-    """The largest share of a rate's integral over the span that is misplaced, for one row of parameter `values`."""
-    equations, jumps = form.equations, form.time_jumps
-    if not jumps.sources or len(times) == 1:
-        return 0.0
-    known = equations.known(values)
-    stops = jumps.locate(known, times[0], times[-1:])[0]
-    radius = MERGED * np.abs(stops)
+def misplaced_share(form: Form, values: Array, times: Array, stops: Array) -> Array:
+    """For each row of parameter `values` and its jumps `stops`, the largest misplaced share of a rate's integral."""
+    equations, jumps, shares = form.equations, form.time_jumps, np.zeros(len(values))
+    if not jumps.sources or not stops.size:
+        return shares
+    known, radius = equations.known(values, 1), MERGED * np.abs(stops)
     inner = (stops - times[0] > radius) & (times[-1] - stops > radius)
-    stops, radius = stops[inner], radius[inner]
-    if not stops.size:
-        return 0.0
 
     # How far before and after its stop each jump may really lie: by a Newton step on its switching function, or at an
     # output time with which it shares the stop.
@@ -42,23 +37,23 @@ def misplaced_share(form: Form, values: Array, times: Array) -> float:
     newton_steps = [-x / slope[T] for x, slope in zip(functions, slopes, strict=True) if slope]
     following = np.searchsorted(times, stops)
     offsets = np.array([times[following] - stops, times[following - 1] - stops])
-    offsets = np.vstack([offsets, *(x + 0 * stops for x in evaluate(newton_steps, known | {T: stops}))])
-    offsets = np.where(np.abs(offsets) <= radius, offsets, 0)
+    offsets = np.array([*offsets, *(x + 0 * stops for x in evaluate(newton_steps, known | {T: stops}))])
+    offsets = np.where(inner & (np.abs(offsets) <= radius), offsets, 0)
     early, late = offsets.min(axis=0, initial=0), offsets.max(axis=0, initial=0)
     if not (late - early).any():
-        return 0.0
+        return shares
 
     # Compare the integral of each rate over those intervals with its whole integral. Only its dependence on time
     # matters, so the totals, and the parameters that have no part in that dependence, are set to 1.
     shaping = set(leaves([*jumps.sources, *jumps.parts], "parameter"))
     known = {x: known[x] if x in shaping else np.ones(1) for x in [*known, *form.totals]}
-    edges = np.concatenate([times[:1], stops, times[-1:]])
+    edges = np.pad(stops, ((0, 0), (1, 1)), constant_values=(times[0], times[-1]))
     beside = stops + np.array([-radius, early, early / 2, 0 * radius, late / 2, late, radius])
-    between = edges[:-1] + np.diff(edges) * SAMPLE_PLACES[:, None]
-    shares = [0.0]
+    between = edges[:, :-1] + np.diff(edges) * SAMPLE_PLACES[:, None, None]
     for root in dict.fromkeys([*jumps.parts, *rates]):
         near, far = (np.abs(evaluate([root], known | {T: at})[0]) + 0 * at for at in (beside, between))
-        misplaced = np.nan_to_num(near, posinf=0).max(axis=0) @ (late - early)
-        if misplaced > 0:
-            shares.append(misplaced / (misplaced + np.nan_to_num(far).max(axis=0) @ np.diff(edges)))
-    return max(shares)
+        misplaced = (np.nan_to_num(near, posinf=0).max(axis=0) * (late - early)).sum(axis=1)
+        with np.errstate(all="ignore"):
+            whole = misplaced + (np.nan_to_num(far).max(axis=0) * np.diff(edges)).sum(axis=1)
+            shares = np.fmax(shares, misplaced / whole)
+    return shares
