@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Generic, TypeVar
 
 from .errors import ModelError, unknown
@@ -15,15 +16,17 @@ class Named(Generic[Value]):
 
     _noun: ClassVar[str] = "compartment"
     _values: Mapping[str, Value]
+    _members: Mapping[str, Value] = MappingProxyType({})  # as "S[f, low]": these can be looked up, but are not listed
 
     def __getitem__(self, name: str) -> Value:
         if name not in self:
             hint = f" It is an attribute: write .{name}" * (isinstance(name, str) and name in dir(self))
-            raise ModelError(f"{unknown(self._noun, name, self._values)}{hint}")
-        return self._values[name]
+            known = self._members if "[" in str(name) and self._members else self._values
+            raise ModelError(f"{unknown(self._noun, name, known)}{hint}")
+        return self._values[name] if name in self._values else self._members[name]
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self._values
+        return isinstance(name, str) and (name in self._values or name in self._members)
 
     def get(self, name: str, default: Any = None) -> Any:
         """The values of a compartment or an output, or `default` if there is none of that name.
@@ -45,7 +48,7 @@ class Named(Generic[Value]):
         >>> mk.disease_free(mk.models.seis()).get("R", 0)
         0
         """
-        return self._values[name] if name in self else default
+        return self[name] if name in self else default  # noqa: SIM401
 
 
 class NamedMapping(Named[Value], Mapping[str, Value]):

@@ -99,7 +99,8 @@ def test_school_terms_that_repeat():
             Outflow("I", 1 / 5),
         ]
         model = Model({"a": end}, ["S(a)", "E(a)", "I(a)"], ["E", "I"], parameters, flows)
-        assert mk.simulate(model, range(366), start, rtol=1e-4)["I"][-1] == pytest.approx(1.489282e-5, rel=1e-3)
+        found = mk.simulate(model, range(3651), start)["I"][[365, 1825, 3650]]
+        assert found == pytest.approx([1.489282e-5, 1.425633e-4, 7.725507e-5], abs=1.4e-9)
 
 
 def test_new_functions_take_no_name_from_old_models():

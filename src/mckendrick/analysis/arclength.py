@@ -92,7 +92,7 @@ class Follower:
         part, start = system.plan.whole(gauge is not None), np.tile(point.z[:-1], (len(rows), 1))
         solved = newton(system, rows, start, part, gauge)
         sizes, functions, _ = self.curve.switches.read(system.evaluate(rows, solved.v).values)
-        sick = [name in self.curve.model.infected for name in self.curve.model._equations.clock_of]
+        sick = np.isin(list(self.curve.model._equations.clock_of), self.curve.model._equations.infected)
         infected = point.sizes[sick].sum()
         alike = (sizes[:, sick].sum(axis=1) > CROSSED * infected) == (infected > 0)
         usable = solved.converged & alike & (sides * functions > 0)[:, switched].all(axis=1)

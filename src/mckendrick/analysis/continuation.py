@@ -142,7 +142,8 @@ class Branch(Named[Array]):
         self.gaps = tuple(np.flatnonzero(np.diff([entry.point.piece for entry in entries])).tolist())
         system = curve.system(self.values)
         self._states = States(rows, z[:, :-1], system.evaluate(rows, z[:, :-1]).values, np.zeros(len(z)))
-        self._values = Steady(system.batch).sizes(self._states)
+        self._members = Steady(system.batch).sizes(self._states)
+        self._values = self.model._equations.strata.sums(self._members)
         self.infected = self._states.values.infected
         self.bifurcations = [
             Bifurcation(entry.kind, float(self.values[i]), entry.frequency, self.equilibrium(i))

@@ -19,6 +19,7 @@ from ..model.flows import Parameter
 from ..model.jumps import Jumps
 from ..model.model import Model
 from ..model.parser import Text
+from ..model.strata import By
 from ..models.lyapunov import recipe_for
 from ..results.equilibria import Equilibrium, disease_free, endemic
 from ..results.solution import Solution
@@ -117,13 +118,14 @@ def _state_names(
     """Definitions of the names X_star, X_free and Phi_X that are `used`, and the equilibria behind them."""
     names: dict[str, Any] = {}
     states, used = [], used - model._equations.scope.keys()
+    strata = model._equations.strata
     for suffix, forms in (("star", ("{}_star", "Phi_{}")), ("free", ("{}_free",))):
-        wanted = [x for x in model._equations.clock_of if any(form.format(x) in used for form in forms)]
+        wanted = [x for x in strata.declared if any(form.format(x) in used for form in forms)]
         if wanted:
             states.append(state := (attracting or _rest(model, True)) if suffix == "star" else _rest(model, False))
-            names |= {f"{x}_{suffix}": state._state()[x] for x in wanted}
+            names |= {f"{x}_{suffix}": strata.nested(x, state._state(), By) for x in wanted}
         for x in (x for x in wanted if suffix == "star" and f"Phi_{x}" in used):
-            least = NEGLIGIBLE * state[x] * bool(model._equations.clock_of[x])
+            least = NEGLIGIBLE * state[x] * bool(strata.declared[x].clock)
             names[f"Phi_{x}"] = f"where({x}_star > {least!r}, {x} - {x}_star - {x}_star*log({x}/{x}_star), {x})"
     return names, states
 

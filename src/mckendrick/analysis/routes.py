@@ -98,7 +98,8 @@ def r0_by_route(model: Model, at: State | None = None) -> dict[str, float]:
 def _weighted(equations: Equations) -> tuple[Equations, list[str]]:
     """`equations` with a further parameter for each compartment that causes infections, and those compartments."""
     scope, infections = equations.scope, [link for link in equations.links if link.infects]
-    weights = {name: node("parameter", data=f"weight of {name}") for name in equations.infected}
+    owner = {name: equations.strata.owner[name].name for name in equations.infected}  # its strata share a weight
+    weights = {name: node("parameter", data=f"weight of {owner[name]}") for name in equations.infected}
     weighted = {scope[name]: weight * scope[name] for name, weight in weights.items()}
     causes = compartments_in([link.rate for link in infections])
     for link in infections:
@@ -110,11 +111,11 @@ def _weighted(equations: Equations) -> tuple[Equations, list[str]]:
             return weights[link.source] * link.rate if link.source in causes else link.rate
         return substitute([link.rate], weighted)[0]
 
-    names = [name for name in weights if name in causes]
+    names = {owner[name]: weight for name, weight in weights.items() if name in causes}
     result = copy.copy(equations)
-    result.numbers = equations.numbers | {weights[name].data: weights[name] for name in names}
+    result.numbers = equations.numbers | {weight.data: weight for weight in names.values()}
     result.links = tuple(link._replace(rate=rate(link)) if link.infects else link for link in equations.links)
-    return result, names
+    return result, list(names)
 
 
 def _leading_subspaces(matrix: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ STEPS_FROM_ZERO = 0.5 ** np.arange(48)  # a parameter that is zero has no scale,
 
 
 def _outputs(batch: Batch, output: str, at: State | None) -> Array:
-    steady, sizes = Steady(batch, at), {f"endemic.{name}": name for name in batch.equations.clock_of}
+    steady, sizes = Steady(batch, at), {f"endemic.{name}": name for name in batch.equations.strata.names}
     if output not in ("r0", "growth_rate", *sizes):
         raise unknown("output", output, ["r0", "growth_rate", *sizes])
     values = steady.endemic_sizes[sizes[output]] if output in sizes else getattr(steady, output)

@@ -64,7 +64,7 @@ def lasts(trial: Trial) -> bool:
 
 def horizon_for(model: Model, results: list[Stability]) -> float:
     """Long enough for every equilibrium to attract or repel, but no more than a few hundred of its own cycles."""
-    spans = [LIFETIMES * end for end in model.ages.values() if np.isfinite(end)]
+    spans = [LIFETIMES * end / model._equations.speeds[clock] for clock, end in model.ages.items() if np.isfinite(end)]
     for result in results:
         roots = result.roots
         rate = abs(max(roots.real.max(initial=-np.inf), result.essential_bound))
@@ -84,7 +84,7 @@ def _reference(
             states,
             key=lambda x: (sum(size for size in x.values() if np.isfinite(size)) > 0, x.infected, sum(x.values())),
         )
-        return {name: size if np.isfinite(size) else 0.0 for name, size in state.items()}, state._profiles
+        return {x: state[x] if np.isfinite(state[x]) else 0.0 for x in model._equations.clock_of}, state._profiles
     if at is None:
         return dict.fromkeys(model._equations.clock_of, 1.0), {}
     batch = Batch(model)
@@ -93,7 +93,7 @@ def _reference(
     totals = zip((name for name, clock in clock_of.items() if not clock), start.totals[0].tolist(), strict=True)
     sizes = dict.fromkeys(clock_of, 0.0) | dict(totals)
     for name, profile in profiles.items():
-        if oldest := min(model.ages[str(clock_of[name])], support(profile, RTOL)):
+        if oldest := min(batch.equations.end(str(clock_of[name]), batch.values)[0], support(profile, RTOL)):
             sizes[name] = float(profile.integrals(np.array([0, oldest]))[0])
     return sizes, profiles
 
@@ -110,7 +110,11 @@ def _random_start(
         shares = np.array(
             [
                 random.uniform(*WEIGHTS)
-                * (level if x in model.infected else (sizes[x] / people + LEAST_SHARE) * (x not in group.sinks))
+                * (
+                    level
+                    if x in model._equations.infected
+                    else (sizes[x] / people + LEAST_SHARE) * (x not in group.sinks)
+                )
                 for x in group.names
             ]
         )
@@ -161,11 +165,11 @@ def _no_longer_infectious(sol: Solution) -> bool:
 
 
 def _judge(sol: Solution, states: list[Equilibrium]) -> Trial:
-    model, sizes = sol.model, dict(sol)
+    model, sizes = sol.model, sol._members
     sinks = {name for group in populations(model._equations) for name in group.sinks}
     names = [name for name in sizes if name not in sinks]
     people = np.sum([sizes[name] for name in names], axis=0)
-    level = np.sum([sizes[name] for name in model.infected or names], axis=0)
+    level = np.sum([sizes[name] for name in model._equations.infected or names], axis=0)
     third, last = np.array_split(level[len(level) // 2 :], 2)
 
     def trial(fate: str, note: str = "") -> Trial:
@@ -214,7 +218,8 @@ def run_trials(
     extents = {}
     for clock, end in model.ages.items():
         oldest = [support(x, TAIL) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
-        extents[clock] = min(end, max(oldest, default=0) or (end if end < np.inf else horizon / HORIZON_EXTENTS))
+        lasting = max(oldest, default=0) or (np.inf if end < np.inf else horizon / HORIZON_EXTENTS)
+        extents[clock] = min(end, lasting * model._equations.speeds[clock])
     trials = []
     for _ in range(count):
         start = _random_start(model, sizes, extents, random)

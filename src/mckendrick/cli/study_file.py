@@ -15,7 +15,7 @@ from ..errors import DataError, ModelError, check_keys, within
 from ..io.model_files import data_file, read_model_file, read_value
 from ..io.sheet import Row
 from ..io.sources import read_sheet
-from ..model.definition import as_mapping
+from ..model.arguments import as_mapping
 from ..results.equilibria import endemic
 from ..sweeps.memory import require_memory
 from ..sweeps.points import Grid, Points, whole_number

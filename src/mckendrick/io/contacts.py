@@ -100,7 +100,7 @@ def read_contact_matrix(
             raise table.error(f"the table gives no ages. Pass edges= with the lower ends of its {len(values)} bands.")
         matrix = ContactMatrix(values, edges)
         if population is not None:
-            matrix.check_orientation(_people(population, matrix.edges))
+            matrix.check_orientation(_people(population, matrix._bands))
     return matrix
 
 

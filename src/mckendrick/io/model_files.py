@@ -13,9 +13,11 @@ from typing import Any
 from .. import limits, models
 from ..arrays import is_number
 from ..errors import DataError, McKendrickWarning, ModelError, check_keys, unknown, within
-from ..model import definition, plain
+from ..model import plain
+from ..model.arguments import as_list, as_mapping
 from ..model.contacts import ContactMatrix
 from ..model.model import Model
+from ..model.strata import By
 from ..model.tables import Table
 from .bands import read_bands, read_population
 from .contacts import read_contact_matrix
@@ -108,7 +110,7 @@ def read_model_file(path: FilePath) -> tuple[Model, dict[str, Any]]:
         for key in (x for x in content if x not in _KEYS and is_number(content[x])):
             raise ModelError(f"{unknown('key', key, _KEYS)} If it is a parameter, move it below [parameters].")
         check_keys(content, _KEYS)
-        study = definition.as_mapping(content.pop("study", None), "study")
+        study = as_mapping(content.pop("study", None), "study")
         return _model(content, Path(path).parent), study
 
 
@@ -142,11 +144,11 @@ def _check_format(number: object) -> None:
 
 
 def _model(content: dict[str, Any], folder: Path) -> Model:
-    given = definition.as_mapping(content.pop("parameters", None), "parameters")
+    given = as_mapping(content.pop("parameters", None), "parameters")
     for key in ("model", *plain.KEYS):
         if isinstance(given.get(key), list) or (key == "model" and given.get(key) in models.__all__):
             raise ModelError(f"{key} stands below [parameters], which makes it a parameter. Move it to the top.")
-    definition.as_list(given.keys(), "parameters", limits.PARAMETERS)  # before the file of each is read
+    as_list(given.keys(), "parameters", limits.PARAMETERS)  # before the file of each is read
     parameters = {name: read_value(x, folder, f"parameter {name}") for name, x in given.items()}
     if "model" in content:
         name = content.pop("model")
@@ -157,7 +159,7 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
         return getattr(models, name)(**parameters)
     if not content:
         raise ModelError('there is no model. Give compartments and flows, or name a built-in one as model = "sei".')
-    for i, flow in enumerate(definition.as_list(content.get("flows", ()), "flows", limits.FLOWS)):
+    for i, flow in enumerate(as_list(content.get("flows", ()), "flows", limits.FLOWS)):
         if isinstance(flow, dict) and "rate" in flow:
             flow["rate"] = read_value(flow["rate"], folder, f"flow {i + 1}")
     return Model.from_dict(content | {"parameters": parameters})
@@ -165,6 +167,8 @@ def _model(content: dict[str, Any], folder: Path) -> Model:
 
 def read_value(value: Any, folder: Path, place: str) -> Any:
     """A parameter or a rate, with the data file that it names read."""
+    if isinstance(value, Mapping) and value.get("kind") == By.kind:
+        return plain.by_from_data(value, place, lambda entry, inner: read_value(entry, folder, inner))
     if not isinstance(value, Mapping) or ("file" not in value and value.get("kind") in list(plain.TABLES)):
         return plain.value_from_data(value, place)
     with within(place):
@@ -177,10 +181,14 @@ def _table(options: dict[str, Any], folder: Path) -> Table:
     if kind not in kinds:
         raise unknown("kind", kind, kinds) if kind else ModelError(f"a table needs a kind: {', '.join(kinds)}")
     reader = _READERS[kind]
-    adjustments = _ADJUSTMENTS if reader is read_contact_matrix else ()
+    adjustments = (*_ADJUSTMENTS, "over") if reader is read_contact_matrix else ()
     check_keys(options, ("file", *list(inspect.signature(reader).parameters)[1:], *adjustments))
     file = data_file(options.pop("file", None), folder)
-    return _contact_matrix(file, options, folder) if adjustments else reader(file, **options)
+    if not adjustments:
+        return reader(file, **options)
+    over = options.pop("over", None)
+    matrix = _contact_matrix(file, options, folder)
+    return matrix if over is None else ContactMatrix(matrix, over=over)
 
 
 def data_file(name: object, folder: Path) -> Path:

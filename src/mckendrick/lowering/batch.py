@@ -52,7 +52,7 @@ class Batch:
     def _check_values(self, columns: Iterable[int]) -> None:
         for column in columns if self.equations.ends or not np.isfinite(self.values).all() else ():
             name, x = list(self.equations.numbers)[column], self.values[:, column]
-            if self.equations.numbers[name] in self.equations.ends.values():
+            if self.equations.numbers[name] in self.equations.oldest.values():
                 self.fail(np.flatnonzero(~(x > 0)), ModelError(f"{name} ends a clock, so it must be positive"))
             else:
                 self.fail(np.flatnonzero(~np.isfinite(x)), ModelError(f"parameter {name} is NaN or infinite"))

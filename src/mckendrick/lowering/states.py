@@ -5,20 +5,26 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, equal_rows, finite_array
-from ..errors import ModelError, unknown, within
-from ..model.definition import checked_value, labelled
+from ..errors import ModelError, within
+from ..model.arguments import checked_value, labelled
+from ..model.broadcasting import Broadcaster
+from ..model.clocks import in_time, scaled
 from ..model.equations import Equations
 from ..model.expression import AGE, ZERO, Node, constant, evaluate, node, substitute
+from ..model.flows import Parameter
 from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.jumps import Jumps
 from ..model.piecewise import Piecewise, fit
+from ..model.resolver import names_in
 from ..model.slips import exact_moments, question_unreachable, warn
+from ..model.strata import By, Compartment
 from .batch import Batch
 
 Profiles = dict[str, Piecewise]
@@ -56,30 +62,49 @@ class Given:
     def __init__(self, equations: Equations, state: State, what: str) -> None:
         self.equations, self.what = equations, what
         self.graphs: dict[str, Node] = {}
-        summed = _with_sums(equations)
-        for name, value in entries_of(state, what).items():
-            if name not in equations.clock_of:
-                raise ModelError(f"{what}: {unknown('compartment', name, equations.clock_of)}")
-            clock, place = equations.clock_of[name], f"{what} {name}"
-            if isinstance(value, HeadCounts) and not clock:
-                value = value.values.sum()
-            self.graphs[name] = (equations if clock else summed).expression(checked_value(value, place), clock, place)
-            if self.graphs[name].depends & ~AGE:
-                raise ModelError(f"{place} may use only age and parameters, not time or compartments")
-            for slip in exact_moments(self.graphs[name]):
-                warn(f"{place}: {slip}")
+        entries, strata = entries_of(state, what), equations.strata
+        with within(what):
+            named = [strata.compartment(name) for name in entries]
+        for x in sorted(named, key=lambda x: x.name not in strata.declared):  # a member overrides its compartment
+            self.graphs.update(zip(strata.members(x.name), self._graphs(x, entries[x.name]), strict=True))
         if what == "initial":  # the other states are for steady questions, in which nobody is put in from outside
             question_unreachable(equations, [name for name, graph in self.graphs.items() if graph is not ZERO])
+
+    def _graphs(self, compartment: Compartment, value: Any) -> tuple[Node, ...]:
+        """One for each member."""
+        (name, clock, axes), place = compartment, f"{self.what} {compartment.name}"
+        value = checked_value(value, place)
+        given = (self.equations if clock else _with_sums(self.equations)).stratified(
+            value if clock else _summed(value), clock, place
+        )
+        if further := [stratum for stratum in given.axes if stratum not in axes]:
+            raise ModelError(f"{place} varies with {further[0]}, a stratum that {name} does not have")
+        if axes and not clock and not given.axes and self._counts_heads(value):
+            raise ModelError(
+                f"{place} would put a whole population into each {axes[0]}. To give each label the people of one "
+                f'band, write By("{axes[0]}", population).'
+            )
+        for graph in dict.fromkeys(given.graphs):
+            if graph.depends & ~AGE:
+                raise ModelError(f"{place} may use only age and parameters, not time or compartments")
+            for slip in exact_moments(graph) if graph.depends else ():
+                warn(f"{place}: {slip}")
+        return Broadcaster(self.equations.strata).over(given, axes)
+
+    def _counts_heads(self, value: Parameter) -> bool:
+        scope = self.equations.scope
+        used = (scope[name] for name in names_in(value, self.what) if name in scope)
+        return isinstance(value, HeadCounts) or bool(head_counts_in(*used))
 
     def spread(self, name: str, values: Array) -> Node:
         """The graph of a compartment with its head counts as densities, at one row of parameter `values`."""
         graph, clock, place = self.graphs[name], str(self.equations.clock_of[name]), f"{self.what} {name}"
         densities = {}
         for table, people in head_counts_in(graph).items():
-            end = float(self.equations.end(clock, values)[0])
+            end = evaluate([self.equations.oldest[clock]], self.equations.known(values))[0].item()
             with within(place):
                 density, older = people._spread(end)
-            densities[table] = node("table", *table.args, data=density)
+            densities[table] = node("table", *table.args, data=in_time(density, self.equations.speeds[clock]))
             if older:
                 warn(
                     f"{place}: {older:.6g} of the {people.values.sum():.6g} people in the table are past the end of "
@@ -91,11 +116,16 @@ class Given:
     def totals(self, batch: Batch, default: Array) -> Array:
         """`default`, with the given totals put in."""
         result = default.copy()
-        for i, name in enumerate(x for x, clock in self.equations.clock_of.items() if clock is None):
-            if name in self.graphs:
-                result[:, i] = evaluate([self.graphs[name]], self.equations.known(batch.values))[0]
-                wrong = np.flatnonzero(~(np.isfinite(result[:, i]) & (result[:, i] >= 0)))
-                batch.fail(wrong, ModelError(f"{self.what} {name} must be finite and not negative"))
+        names = [name for name, clock in self.equations.clock_of.items() if clock is None]
+        given = [i for i, name in enumerate(names) if name in self.graphs]
+        values = evaluate([self.graphs[names[i]] for i in given], self.equations.known(batch.values))
+        for i, value in zip(given, values, strict=True):
+            result[:, i] = value
+        wrong = ~(np.isfinite(result[:, given]) & (result[:, given] >= 0))
+        batch.fail(
+            np.flatnonzero(wrong.any(axis=1)),
+            lambda row: ModelError(f"{self.what} {names[given[wrong[row].argmax()]]} must be finite and not negative"),
+        )
         return result
 
     def densities(self, batch: Batch, also: list[int]) -> Iterator[tuple[Array, Profiles]]:
@@ -105,7 +135,11 @@ class Given:
         living = batch.living()
         for rows in (living[group] for group in equal_rows(batch.values[living][:, columns])):
             try:
-                yield rows, {name: self._profile(name, batch.values[rows[:1]]) for name in graphs}
+                fitted: dict[tuple[str | None, Node], Piecewise] = {}  # strata often start alike
+                keys = {name: (self.equations.clock_of[name], graph) for name, graph in graphs.items()}
+                for name, key in keys.items():
+                    fitted[key] = fitted.get(key) or self._profile(name, batch.values[rows[:1]])
+                yield rows, {name: fitted[key] for name, key in keys.items()}
             except ModelError as error:
                 batch.fail(rows, error)
 
@@ -131,9 +165,18 @@ class Given:
             raise ModelError(f"{place} is negative at some age")
         if np.isinf(end[0]) and not np.isfinite(support(profile, 1e-9)):
             raise ModelError(f"{place} must fall to zero with age: on an unbounded clock its total would be infinite")
-        return profile
+        return scaled(profile, self.equations.speeds[clock])
 
 
+def _summed(value: Parameter) -> Parameter:
+    """`value` with the sum of any head counts in their place."""
+    if isinstance(value, By):
+        entries = [_summed(x) for x in value._entries]
+        return By(value.stratum, dict(zip(value._labels, entries, strict=True)) if value._labels else entries)
+    return value.values.sum() if isinstance(value, HeadCounts) else value
+
+
+@lru_cache(maxsize=64)
 def _with_sums(equations: Equations) -> Equations:
     """`equations` in which head counts stand for their sum, as they do for a compartment without a clock."""
     sums = {x: constant(people.values.sum()) for x, people in head_counts_in(*equations.scope.values()).items()}
@@ -146,9 +189,7 @@ def _with_sums(equations: Equations) -> Equations:
 
 def checked_ages(equations: Equations, name: str, ages: ArrayLike) -> Array:
     """`ages` as an array, for a request for the density `name`."""
-    if name not in equations.clock_of:
-        raise unknown("compartment", name, equations.clock_of)
-    if not equations.clock_of[name]:
+    if not equations.strata.compartment(name).clock:
         raise ModelError(f"{name} has no clock, so it has a total but no density")
     try:
         flat = np.ravel(ages)

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array, finite_array, increasing, is_number
+from ..caching import cached_property
 from ..errors import McKendrickWarning, ModelError
-from .tables import Bands, Table, band_edges
+from .tables import Bands, Table, band_edges, band_labels
 
 _MUCH_BETTER = 0.5  # the transpose's reciprocity error, as a share of the matrix's own
 _NEGLIGIBLE = 0.01  # a reciprocity error that rounding of the entries explains
@@ -27,7 +28,7 @@ def persons_in(population: Bands, edges: Array) -> Array:
 
 
 class ContactMatrix(Table):
-    """Contacts per person and unit time between age bands, for use in ``contact(C, x)``.
+    """Contacts per person and unit time between age bands or the labels of a stratum, for use in ``contact(C, x)``.
 
     Matrices on the same bands can be added, and multiplied or divided by a number.
 
@@ -37,6 +38,9 @@ class ContactMatrix(Table):
         Rows are the person at risk, columns their contacts.
     edges : array_like, shape (n,)
         The lower ends of the bands, increasing from 0. The last band is open.
+    over : str
+        In place of `edges`: the stratum whose labels the rows and columns stand for. `values` may then be a
+        `ContactMatrix` by age, as `read_contact_matrix` gives it.
 
     Examples
     --------
@@ -46,27 +50,59 @@ class ContactMatrix(Table):
     """
 
     kind = "contact_matrix"
-    fields = ("values", "edges")
+    fields = ("values", "edges", "over")
     values: Array
-    edges: Array
+    edges: Array | None
+    over: str | None
     __array_ufunc__ = None  # a NumPy number then leaves the product to __rmul__
 
-    def __init__(self, values: ArrayLike, edges: ArrayLike) -> None:
+    def __init__(
+        self, values: ArrayLike | ContactMatrix, edges: ArrayLike | None = None, over: str | None = None
+    ) -> None:
+        if (edges is None) == (over is None):
+            raise ModelError("a ContactMatrix needs either edges, for age bands, or over, for a stratum, but not both")
+        if not isinstance(over, str | None):
+            raise ModelError(f"over must be the name of one stratum, not {over!r:.80}")
+        values = values.values if isinstance(values, ContactMatrix) else values
         matrix = finite_array(values, "the values of a ContactMatrix", ndim=2)
         if matrix.shape[0] != matrix.shape[1]:
             raise ModelError(f"a ContactMatrix must be square, not of shape {matrix.shape}")
         if matrix.min() < 0:
             row, column = np.unravel_index(matrix.argmin(), matrix.shape)
             raise ModelError(f"a ContactMatrix cannot be negative, but entry {row}, {column} is {matrix.min():g}")
-        super().__init__(values=matrix, edges=band_edges(edges, len(matrix), "a ContactMatrix", limits.CONTACT_BANDS))
+        if edges is not None:
+            edges = band_edges(edges, len(matrix), "a ContactMatrix", limits.CONTACT_BANDS)
+        super().__init__(values=matrix, edges=edges, over=over)
+
+    @property
+    def _bands(self) -> Array:
+        if self.edges is None:
+            raise ModelError(f"this matrix is over {self.over}, and has no ages. Do this before giving it over=.")
+        return self.edges
+
+    @cached_property
+    def _nonzero_rows(self) -> list[list[tuple[int, float]]]:
+        """For each row, the column and value of each entry that is not zero."""
+        return [list(zip(np.flatnonzero(row).tolist(), row[row != 0].tolist(), strict=True)) for row in self.values]
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each band, for a stratum of age groups.
+
+        Examples
+        --------
+        >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).labels
+        ['0-17', '18+']
+        """
+        return band_labels(self._bands)
 
     def _with_values(self, values: Array) -> ContactMatrix:
-        return ContactMatrix(values, self.edges)
+        return ContactMatrix(values, self.edges, self.over)
 
     def __add__(self, other: object) -> ContactMatrix:
         if not isinstance(other, ContactMatrix):
             return self if is_number(other) and other == 0 else NotImplemented  # sum() starts from 0
-        if not np.array_equal(self.edges, other.edges):
+        if self._content[2:] != other._content[2:] or self.values.shape != other.values.shape:
             raise ModelError(
                 f"{self!r} and {other!r} have different bands, so they cannot be added. Regroup one, or make each a "
                 "parameter and add them in the rate, as in contact(home + school, I)."
@@ -103,7 +139,7 @@ class ContactMatrix(Table):
         array([[8., 3.],
                [1., 6.]])
         """
-        return ContactMatrix(self.values.T, self.edges)
+        return self._with_values(self.values.T)
 
     def reciprocity_error(self, population: Bands | ArrayLike) -> float:
         """How far the contacts of band i with band j are from those of j with i, from 0 to 2.
@@ -120,7 +156,7 @@ class ContactMatrix(Table):
         >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).reciprocity_error([1000, 3000])
         0.0
         """
-        total = self._shares(population, self.edges)[:, None] * (self.values / (self.values.max() or 1))
+        total = self._shares(population)[:, None] * (self.values / (self.values.max() or 1))
         return float(np.abs(total - total.T).sum() / (total.sum() or 1))
 
     def check_orientation(self, population: Bands | ArrayLike) -> None:
@@ -151,9 +187,9 @@ class ContactMatrix(Table):
                [1.5, 6. ]])
         """
         self.check_orientation(population)
-        shares = self._shares(population, self.edges)[:, None]
+        shares = self._shares(population)[:, None]
         total = shares * self.values
-        return ContactMatrix((total / 2 + total.T / 2) / shares, self.edges)
+        return self._with_values((total / 2 + total.T / 2) / shares)
 
     def regroup(self, edges: ArrayLike, population: Bands | ArrayLike) -> ContactMatrix:
         """The matrix on other bands, with the same total number of contacts.
@@ -176,23 +212,25 @@ class ContactMatrix(Table):
         new = increasing(edges, "the new edges")
         band_edges(new, len(new), "a ContactMatrix", limits.CONTACT_BANDS)
         self.check_orientation(population)
-        pieces = np.union1d(self.edges, new)
-        common = np.zeros((len(new), len(self.edges)))  # the people in both a new band and an old one
-        bands = tuple(x.searchsorted(pieces, side="right") - 1 for x in (new, self.edges))
+        pieces = np.union1d(self._bands, new)
+        common = np.zeros((len(new), len(self.values)))  # the people in both a new band and an old one
+        bands = tuple(x.searchsorted(pieces, side="right") - 1 for x in (new, self._bands))
         common[bands] = self._shares(population, pieces)
         rows, columns = common / common.sum(axis=1, keepdims=True), common / common.sum(axis=0)
         return ContactMatrix(rows @ self.values @ columns.T, new)
 
-    def _shares(self, population: Bands | ArrayLike, edges: Array) -> Array:
-        """The persons in each band, relative to the largest."""
+    def _shares(self, population: Bands | ArrayLike, edges: Array | None = None) -> Array:
+        """The persons in each band of `edges` or else in each row, relative to the largest."""
+        own = self._bands if isinstance(population, Bands) or self.over is None else np.arange(len(self.values))
+        edges = own if edges is None else edges
         if not isinstance(population, Bands):
             given = finite_array(population, "the population")
-            if len(given) != len(self.edges):
+            if len(given) != len(own):
                 raise ModelError(
-                    f"the population has {len(given)} numbers for {len(self.edges)} bands. "
+                    f"the population has {len(given)} numbers for {len(own)} bands. "
                     "Give finer bands with their ages, as Bands or from read_population."
                 )
-            population = Bands(self.edges, given)
+            population = Bands(own, given)
         persons = persons_in(population, edges)
         shares = persons / (persons.max() or 1)
         if shares.min() == 0:
@@ -200,5 +238,5 @@ class ContactMatrix(Table):
         return shares
 
     def __repr__(self) -> str:
-        bands = f"{len(self.edges)} bands, the last from age {self.edges[-1]:g}"
-        return f"<ContactMatrix: {bands}, leading eigenvalue {self.leading_eigenvalue:.4g}>"
+        rows = f"rows over {self.over}" if self.edges is None else f"bands, the last from age {self.edges[-1]:g}"
+        return f"<ContactMatrix: {len(self.values)} {rows}, leading eigenvalue {self.leading_eigenvalue:.4g}>"

@@ -3,51 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import keyword
 import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from .. import limits
 from ..arrays import is_number
 from ..errors import ModelError, unknown
+from .arguments import as_list, checked_value
 from .contacts import ContactMatrix
-from .flows import Flow, Infection, Parameter, label
+from .flows import Flow, Infection, Migration, Parameter, label
 from .parser import RESERVED
-from .tables import Table
+from .strata import Compartment
 
-
-def labelled(value: object, what: str) -> object:
-    """A pandas Series as a dict from its labels to its values; anything else as it is."""
-    if getattr(value, "ndim", None) != 1 or not hasattr(value, "index") or not hasattr(value, "items"):
-        return value
-    pairs = list(value.items())
-    for name, count in Counter(name for name, _ in pairs).items():
-        if count > 1:
-            raise ModelError(f"{what} has {count} values for {name!r}")
-    return dict(pairs)
-
-
-def as_mapping(value: object, what: str) -> dict[str, Any]:
-    if value is None:
-        return {}
-    value = labelled(value, what)
-    if not isinstance(value, Mapping):
-        raise ModelError(f"{what} must map names to values, as a dict or a TOML table does, not be {value!r:.80}")
-    return dict(value)
-
-
-def as_list(value: object, what: str, most: int) -> list[Any]:
-    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-        raise ModelError(f"{what} must be a list, not {value!r}")
-    items = list(itertools.islice(value, most + 1))
-    if len(items) > most:
-        raise ModelError(f"there are too many {what}; the limit is {most:,}")
-    return items
+_COMPARTMENT = re.compile(r"(\w+)\s*(?:\((\s*\w+\s*(?:,\s*\w+\s*)*)\))?")
 
 
 def check_names(**groups: Iterable[object]) -> None:
@@ -66,24 +38,6 @@ def check_names(**groups: Iterable[object]) -> None:
             seen[name] = what
 
 
-def checked_value(value: Any, place: str, may_be_infinite: bool = False) -> Parameter:
-    if is_number(value):
-        try:
-            number = float(value)
-        except OverflowError:
-            number = math.inf if value > 0 else -math.inf
-        if math.isnan(number) or (math.isinf(number) and not may_be_infinite):
-            raise ModelError(f"{place} is {'NaN' if math.isnan(number) else 'infinite'}")
-        return number
-    if isinstance(value, str | Table) or callable(value):
-        return value
-    hint = " Give values by age as Bands(edges, values)." * (isinstance(value, list | tuple) or hasattr(value, "ndim"))
-    raise ModelError(
-        f"{place} must be a number, an expression, a function of age, Bands, a Schedule or a ContactMatrix, "
-        f"not {type(value).__name__}.{hint}"
-    )
-
-
 def clock_ends(ages: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> dict[str, float]:
     ends = {}
     for clock, given in ages.items():
@@ -96,16 +50,23 @@ def clock_ends(ages: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> 
     return ends
 
 
-def split_compartments(compartments: object, clocks: Collection[str]) -> list[tuple[str, str | None]]:
-    """Each of ``"S(a)"`` or ``"I"`` as a name and its clock."""
+def split_compartments(compartments: object, clocks: Collection[str], strata: Collection[str]) -> list[Compartment]:
+    """Each of ``"S(a, sex)"`` or ``"I"`` as a name, its clock and its strata."""
     result = []
     for text in as_list(compartments, "compartments", limits.COMPARTMENTS):
-        match = re.fullmatch(r"(\w+)\s*(?:\(\s*(\w+)\s*\))?", text.strip()) if isinstance(text, str) else None
-        if not match:
-            raise ModelError(f"cannot read the compartment {text!r}: write a name, or a name and one clock as 'S(a)'")
-        if match[2] and match[2] not in clocks:
-            raise ModelError(f"compartment {text}: {unknown('clock', match[2], clocks)} List clocks in ages=.")
-        result.append((match[1], match[2]))
+        match = _COMPARTMENT.fullmatch(text.strip()) if isinstance(text, str) else None
+        indices = re.findall(r"\w+", match[2] or "") if match else []
+        own = [x for x in indices if x in clocks]
+        if not match or len(own) > 1 or len(set(indices)) < len(indices):
+            raise ModelError(
+                f"cannot read the compartment {text!r}: write a name, or a name and one clock as 'S(a)', "
+                "with any strata as 'S(a, sex)'"
+            )
+        for index in indices:
+            if index not in clocks and index not in strata:
+                problem = unknown("clock or stratum" if strata else "clock", index, [*clocks, *strata])
+                raise ModelError(f"compartment {text}: {problem} List clocks in ages=, and strata in strata=.")
+        result.append(Compartment(match[1], own[0] if own else None, tuple(x for x in strata if x in indices)))
     if not result:
         raise ModelError("a model needs at least one compartment")
     return result
@@ -125,17 +86,17 @@ def checked_flows(flows: object, compartments: Collection[str], infected: Collec
     result = []
     for flow in as_list(flows, "flows", limits.FLOWS):
         if not isinstance(flow, Flow):
-            raise ModelError(f"a flow must be an Inflow, Infection, Transition or Outflow, not {flow!r}")
+            raise ModelError(f"a flow must be an Inflow, Infection, Transition, Outflow or Migration, not {flow!r}")
         for field in dataclasses.fields(flow)[:-1]:
             name = getattr(flow, field.name)
             if not isinstance(name, str) or name not in compartments:
                 raise ModelError(f"{label(flow)}: {unknown('compartment', name, compartments)}")
-        if flow.source == flow.target:
+        if flow.source == flow.target and not isinstance(flow, Migration):
             raise ModelError(f"{label(flow)}: source and target are the same")
         if isinstance(flow, Infection) and infected and flow.target not in infected:
             raise ModelError(f"{label(flow)}: an Infection must end in an infected compartment; list {flow.target}")
         rate = checked_value(flow.rate, f"{label(flow)}: the rate")
-        if isinstance(rate, ContactMatrix):
+        if isinstance(rate, ContactMatrix) and not isinstance(flow, Migration):
             raise ModelError(f"{label(flow)}: a ContactMatrix must be a parameter, used as contact(C, ...)")
         result.append(dataclasses.replace(flow, rate=rate))
     return tuple(result)

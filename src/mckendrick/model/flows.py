@@ -1,16 +1,17 @@
-"""The four flows from which every model is built."""
+"""The flows from which every model is built."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 from ..errors import CheckedKeywords
 from .contacts import ContactMatrix
+from .strata import By
 from .tables import Bands, Schedule
 
-Rate = float | str | Callable[..., Any] | Bands | Schedule
+Rate = float | str | Callable[..., Any] | Bands | Schedule | By
 Parameter = Rate | ContactMatrix
 
 
@@ -76,12 +77,40 @@ class Infection(CheckedKeywords):
     rate: Rate
 
 
-Flow = Inflow | Outflow | Transition | Infection
-KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Inflow, Outflow, Transition, Infection)}
+@dataclass(frozen=True)
+class Migration(CheckedKeywords):
+    """People of `compartment` move from label i of a stratum to label j, at the rate M[i, j] per head.
+
+    They keep their age. `rate` is a ``ContactMatrix(M, over=stratum)``, the name of one, or a sum of multiples of such.
+    The diagonal has no effect.
+
+    Examples
+    --------
+    >>> mk.Migration("S", "mobility*M").compartment
+    'S'
+    """
+
+    compartment: str
+    rate: Parameter
+
+    @property
+    def source(self) -> str:
+        """The compartment, which people neither leave nor enter."""
+        return self.compartment
+
+    target = source
+
+
+Flow = Inflow | Outflow | Transition | Infection | Migration
+KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in get_args(Flow)}
+
+
+def between(source: str | None, target: str | None) -> str:
+    """How messages name a flow with these ends."""
+    if source is None:
+        return f"inflow to {target}"
+    return f"outflow from {source}" if target is None else f"flow {source} -> {target}"
 
 
 def label(flow: Flow) -> str:
-    """How messages name a flow."""
-    if flow.source is None:
-        return f"inflow to {flow.target}"
-    return f"outflow from {flow.source}" if flow.target is None else f"flow {flow.source} -> {flow.target}"
+    return f"migration of {flow.compartment}" if isinstance(flow, Migration) else between(flow.source, flow.target)

@@ -83,7 +83,7 @@ class HeadCounts(Bands):
 
     @cached_property
     def _piecewise(self) -> Piecewise:
-        return _Counts(self)
+        return Counts(Bands(self.edges, self.values)._piecewise, self)
 
     @cached_property
     def _content(self) -> tuple[object, ...]:
@@ -107,15 +107,14 @@ class HeadCounts(Bands):
         return f"<HeadCounts: {self.values.sum():.6g} people in {len(self.edges)} bands, {last}>"
 
 
-class _Counts(Piecewise):
+class Counts(Piecewise):
     """The counts as a function of age, by which a graph still knows them for head counts."""
 
-    def __init__(self, people: HeadCounts) -> None:
-        steps = Bands(people.edges, people.values)._piecewise
-        super().__init__(people.edges, steps.coefficients, steps.jumps)
+    def __init__(self, steps: Piecewise, people: HeadCounts) -> None:
+        super().__init__(steps.edges[:-1], steps.coefficients, steps.jumps)
         self.people = people
 
 
 def head_counts_in(*roots: Node) -> dict[Node, HeadCounts]:
     """The tables under `roots` that hold head counts."""
-    return {x: x.data.people for x in leaves(roots, "table") if isinstance(x.data, _Counts)}
+    return {x: x.data.people for x in leaves(roots, "table") if isinstance(x.data, Counts)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -13,31 +13,38 @@ from .. import limits
 from ..arrays import Array, is_number
 from ..errors import CheckedKeywords, ModelError, suggestion
 from . import definition, plain, printing
+from .arguments import as_list, as_mapping, checked_value
+from .clocks import Clock
 from .equations import Equations
 from .flows import Flow, Parameter
 from .rates import RateCheck
 from .slips import slips_in_rates, warn
+from .strata import Compartment, Label, Strata, checked_strata, plain_values
 from .tables import Table
+from .units import days_with_years
 
 _STRUCTURES: dict[object, RateCheck] = {}  # the latest few, so that a change of numbers reuses all compiled work
 _KEPT = 32
 
 
 class Model(CheckedKeywords):
-    """An immutable compartment model, with any number of age clocks.
+    """An immutable compartment model, with any number of age clocks and strata.
 
     Parameters
     ----------
     ages : mapping, optional
-        Each clock and its upper end: a number, ``math.inf``, or the name of a numeric parameter.
+        Each clock and its upper end: a number, ``math.inf``, or the name of a numeric parameter. A `Clock` also gives
+        it a unit other than that of time.
     compartments : list of str
-        ``"S(a)"`` is a density over the clock ``a``; ``"I"`` is a total.
+        ``"S(a)"`` is a density over the clock ``a``; ``"I"`` is a total. Either may have strata, as ``"S(a, sex)"``.
     infected : list of str, optional
         The compartments that are empty in the disease-free state.
     parameters : mapping, optional
-        Numbers, expressions, functions of age, `Bands`, `Schedule` or `ContactMatrix` objects.
+        Numbers, expressions, functions of age, `Bands`, `Schedule`, `ContactMatrix` or `By` objects.
     flows : list
-        `Inflow`, `Infection`, `Transition` and `Outflow` objects.
+        `Inflow`, `Infection`, `Transition`, `Outflow` and `Migration` objects.
+    strata : mapping, optional
+        Each stratum and its labels, as in ``{"sex": ["f", "m"]}``.
 
     Raises
     ------
@@ -47,7 +54,8 @@ class Model(CheckedKeywords):
     Warns
     -----
     McKendrickWarning
-        If a rate acts at one exact age or time, or integrates head counts as if they were a density.
+        If a rate acts at one exact age or time, or integrates head counts as if they were a density, or if the rates
+        seem to be per day and the ages in years.
 
     Examples
     --------
@@ -63,61 +71,68 @@ class Model(CheckedKeywords):
     """
 
     ages: Mapping[str, float]
+    strata: Mapping[str, tuple[Label, ...]]
     compartments: tuple[str, ...]
     infected: tuple[str, ...]
     parameters: Mapping[str, Parameter]
     flows: tuple[Flow, ...]
-    _given_ages: dict[str, float | str]
+    _given_ages: dict[str, float | str | Clock]
     _equations: Equations
     _rate_check: RateCheck
     _values: Array  # the numeric parameters, as a batch of one point
 
     def __init__(
         self,
-        ages: Mapping[str, float | str] | None = None,
+        ages: Mapping[str, float | str | Clock] | None = None,
         compartments: Iterable[str] = (),
         infected: Iterable[str] = (),
         parameters: Mapping[str, Parameter] | None = None,
         flows: Iterable[Flow] = (),
+        strata: Mapping[str, Iterable[Label]] | None = None,
     ) -> None:
-        given = definition.as_mapping(ages, "ages")
-        raw = definition.as_mapping(parameters, "parameters")
-        definition.as_list(raw.keys(), "parameters", limits.PARAMETERS)
+        given, raw, labels = as_mapping(ages, "ages"), as_mapping(parameters, "parameters"), checked_strata(strata)
+        as_list(raw.keys(), "parameters", limits.PARAMETERS)
         limits.require(len(given), limits.CLOCKS, "clocks")
-        named_ends = [end for end in given.values() if isinstance(end, str)]
-        checked = {
-            name: definition.checked_value(x, f"parameter {name}", name in named_ends) for name, x in raw.items()
-        }
-        pairs = definition.split_compartments(compartments, [x for x in given if isinstance(x, str)])
-        definition.check_names(clock=given, compartment=[name for name, _ in pairs], parameter=checked)
-        ends, clock_of = definition.clock_ends(given, checked), dict(pairs)
-        sick = definition.checked_infected(infected, clock_of)
+        written = {name: x.end if isinstance(x, Clock) else x for name, x in given.items()}
+        named_ends = [end for end in written.values() if isinstance(end, str)]
+        checked = {name: checked_value(x, f"parameter {name}", name in named_ends) for name, x in raw.items()}
+        definition.check_names(clock=given, stratum=labels)
+        declared = definition.split_compartments(compartments, given, labels)
+        names = [x.name for x in declared]
+        definition.check_names(clock=given, stratum=labels, compartment=names, parameter=checked)
+        ends, sick = definition.clock_ends(written, checked), definition.checked_infected(infected, names)
+        for name, x in given.items():
+            end = written[name] if isinstance(written[name], str) else ends[name]
+            given[name] = Clock(end, x.speed) if isinstance(x, Clock) else end
         self.__dict__.update(
             ages=MappingProxyType(ends),
-            compartments=tuple(f"{name}({clock})" if clock else name for name, clock in pairs),
+            strata=MappingProxyType(labels),
+            compartments=tuple(map(str, declared)),
             infected=sick,
             parameters=MappingProxyType(checked),
-            flows=definition.checked_flows(flows, clock_of, sick),
-            _given_ages={clock: end if isinstance(end, str) else ends[clock] for clock, end in given.items()},
+            flows=definition.checked_flows(flows, names, sick),
+            _given_ages=given,
             _values=np.array([[x for x in checked.values() if is_number(x)]], dtype=float),
         )
-        check = self._structure(clock_of)
+        check = self._structure(declared)
         self.__dict__.update(_rate_check=check, _equations=check.equations)
         for problem in check.problems(self._values).values():
             raise ModelError(problem)
-        for slip in slips_in_rates(check.equations):
+        unstated = [name for name, x in given.items() if not isinstance(x, Clock)]
+        for slip in (*slips_in_rates(check.equations), *days_with_years(check.equations, self._values, unstated)):
             warn(slip)
 
-    def _structure(self, clock_of: Mapping[str, str | None]) -> RateCheck:
-        values = [*self.parameters.values(), *(flow.rate for flow in self.flows)]
+    def _structure(self, declared: Sequence[Compartment]) -> RateCheck:
+        values = plain_values([*self.parameters.values(), *(flow.rate for flow in self.flows)])
         shared = not any(callable(x) and not isinstance(x, Table) for x in values)  # a callable may have changed
         shapes = tuple((name, None if is_number(x) else (type(x), x)) for name, x in self.parameters.items())
-        key = (tuple(self._given_ages.items()), self.compartments, self.infected, shapes, self.flows)
+        axes = tuple(self._given_ages.items()), tuple(self.strata.items())
+        key = (axes, self.compartments, self.infected, shapes, self.flows)
         check = _STRUCTURES.pop(key, None) if shared else None
         if check is None:
-            check = RateCheck(
-                Equations(self._given_ages, self.ages, clock_of, self.infected, self.parameters, self.flows)
-            )
+            clocks = {name: x if isinstance(x, Clock) else Clock(x) for name, x in self._given_ages.items()}
+            strata = Strata(self.strata, declared)
+            check = RateCheck(Equations(clocks, self.ages, strata, self.infected, self.parameters, self.flows))
         if shared:
             _STRUCTURES[key] = check
             for old in list(_STRUCTURES)[:-_KEPT]:
@@ -133,7 +148,8 @@ class Model(CheckedKeywords):
         >>> model.parameters["b"]
         0.001
         """
-        model = Model(self._given_ages, self.compartments, self.infected, {**self.parameters, **changes}, self.flows)
+        parameters = {**self.parameters, **changes}
+        model = Model(self._given_ages, self.compartments, self.infected, parameters, self.flows, self.strata)
         for name in changes:
             if name not in self.parameters and name not in model._equations.used:
                 raise ModelError(f"no expression uses the parameter {name!r}.{suggestion(name, self.parameters)}")
@@ -161,7 +177,8 @@ class Model(CheckedKeywords):
         True
         """
         return {
-            "ages": dict(self._given_ages),
+            "ages": {name: plain.clock_to_data(x) for name, x in self._given_ages.items()},
+            **({"strata": {name: list(labels) for name, labels in self.strata.items()}} if self.strata else {}),
             "compartments": list(self.compartments),
             "infected": list(self.infected),
             "parameters": {name: plain.value_to_data(x) for name, x in self.parameters.items()},
@@ -175,7 +192,8 @@ class Model(CheckedKeywords):
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._given_ages, self.compartments, self.infected, dict(self.parameters), self.flows)
+        parameters, strata = dict(self.parameters), dict(self.strata)
+        return Model, (self._given_ages, self.compartments, self.infected, parameters, self.flows, strata)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.__reduce__() == other.__reduce__()
@@ -187,7 +205,7 @@ class Model(CheckedKeywords):
         return f"<Model: {', '.join(self.compartments)}; {len(self.flows)} flows, {len(self.parameters)} parameters>"
 
     def __str__(self) -> str:
-        return printing.as_text(self.ages, self._equations.clock_of, self.flows, self.parameters)
+        return printing.as_text(self.ages, self._equations, self.flows, self.parameters)
 
     def _repr_latex_(self) -> str:
-        return printing.as_latex(self.ages, self._equations.clock_of, self.flows, self.parameters)
+        return printing.as_latex(self.ages, self._equations, self.flows, self.parameters)

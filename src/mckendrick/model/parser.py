@@ -18,8 +18,9 @@ from .operations import OPERATIONS
 FUNCTIONS = {name: (op.arguments,) for name, op in OPERATIONS.items() if op.arguments} | {
     "integral": (1,),
     "contact": (2, 3),
+    "sum": (1,),  # and any strata
 }
-RESERVED = frozenset({"t", "pi", *FUNCTIONS}) - {"floor"}  # a model may still call a parameter by this name
+RESERVED = frozenset({"t", "pi", *FUNCTIONS}) - {"floor", "sum"}  # a model may still give these names to parameters
 _BINARY = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARE = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
 # Habits of papers and other languages, to look for in text that is refused.
@@ -116,6 +117,8 @@ class _Builder:
                 return self._logical(isinstance(op, ast.BitAnd), [x.left, x.right])
             case ast.BoolOp(op=op):
                 return self._logical(isinstance(op, ast.And), x.values)
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if self._is_stratum(left, right):
+                return self._labels(x, op, *((left, right) if self._is_stratum(left) else (right, left)))
             case ast.Compare(ops=ops) if all(type(op) in _COMPARE for op in ops):
                 sides = [self.number(side) for side in (x.left, *x.comparators)]
                 return product(map(_compare, ops, sides, sides[1:]))
@@ -123,6 +126,11 @@ class _Builder:
                 return self._call(name, x)
             case ast.Call(func=ast.Attribute(attr=name)) | ast.Attribute(attr=name) if name in {*RESERVED, *FUNCTIONS}:
                 raise self.error("names have no prefix in expressions", x, f"Did you mean {name!r}?")
+            case ast.Constant(value=str()) if any(y.op == "stratum" for y in self.scope.values()):
+                raise self.error("a label can only be compared with a stratum", x, "Write (stratum == 'label').")
+            case ast.Subscript(value=ast.Name(id=name)) if name in self.scope and self.scope[name].op == "by":
+                hint = f"To pick one, write sum(({self.scope[name].data} == 'label')*{name})."
+                raise self.error("expressions have no indices, and act on all strata at once", x, hint)
             case ast.IfExp():
                 raise self.error("'if' is not part of the expression language", x, "Write where(test, yes, no).")
         raise self.error("this is not part of the expression language", x, self.text._slip())
@@ -135,8 +143,42 @@ class _Builder:
             raise self.error(f"{name} is a function", x, f"Write {name}(...).")
         if name not in self.scope:
             hint = "For a power of e, write exp(...)." if name == "e" else ""
-            raise self.error(f"unknown name {name!r}", x, f"{suggestion(name, [*self.scope, *self.known])} {hint}")
+            raise self.error(
+                f"unknown name {name!r}",
+                x,
+                f"{suggestion(name, filter(str.isidentifier, [*self.scope, *self.known]))} {hint}",
+            )
+        if self.scope[name].op == "stratum":
+            hint = f"Compare it with a label, as in ({name} == {self.scope[name].data[1][0]!r})."
+            raise self.error(f"{name} is a stratum", x, hint)
         return self.scope[name]
+
+    def _is_stratum(self, *sides: ast.expr) -> bool:
+        return any(isinstance(x, ast.Name) and self.scope.get(x.id, ZERO).op == "stratum" for x in sides)
+
+    def _labels(self, x: ast.Compare, op: ast.cmpop, stratum: ast.expr, other: ast.expr) -> Node:
+        """``sex == 'f'`` or ``risk not in ('low', 'mid')``."""
+        name, labels = self.scope[ast.unparse(stratum)].data
+        known, chosen = [str(label) for label in labels], set()
+        listed = isinstance(op, ast.In | ast.NotIn) and isinstance(other, ast.Tuple | ast.List | ast.Set)
+        if not listed and not isinstance(op, ast.Eq | ast.NotEq):
+            raise self.error("labels are compared with ==, != or in (..., ...)", x)
+        for item in getattr(other, "elts", ()) if listed else [other]:
+            if not isinstance(item, ast.Constant):
+                raise self.error(f"{name} can only be compared with a label", item, f"Write it as {labels[0]!r}.")
+            if str(item.value) not in known:
+                hint = suggestion(item.value, known) or f"The labels are {', '.join(known):.200}."
+                raise self.error(f"unknown label {item.value!r} of the stratum {name}", item, hint)
+            chosen.add(str(item.value))
+        return node("by", *(constant((y in chosen) == isinstance(op, ast.Eq | ast.In)) for y in known), data=name)
+
+    def _sum(self, amount: ast.expr, *strata: ast.expr) -> Node:
+        for x in strata:
+            if not self._is_stratum(x):
+                known = [name for name, y in self.scope.items() if y.op == "stratum"]
+                hint = f"The strata are {', '.join(known) or 'none'}. Over age, write integral(...)."
+                raise self.error(f"sum takes one expression and then strata, but {ast.unparse(x)} is none", x, hint)
+        return node("sum", self.number(amount), data=tuple(map(ast.unparse, strata)))
 
     def _binary(self, x: ast.BinOp, left: Node, right: Node) -> Node:
         op = _BINARY[type(x.op)]
@@ -144,7 +186,7 @@ class _Builder:
             return apply(op, left, right)
         if result := mixing.combined(op, left, right):
             return result
-        hint = "Matrices can be added and scaled, as in contact(home + (1 - closed)*school, ...)."
+        hint = "Matrices over the same thing can be added and scaled, as in contact(home + (1 - closed)*school, ...)."
         raise self._misplaced_matrix(x, hint if left.op == right.op else "")
 
     def _require_locatable(self, depends: int, name: str, x: ast.expr) -> None:
@@ -167,6 +209,8 @@ class _Builder:
             bare = f"Write {name} without an argument. For a product, write {name}*(...)."
             hint = bare if name in self.scope else suggestion(name, FUNCTIONS)
             raise self.error(f"unknown function {name!r}", x.func, hint or f"The functions are {', '.join(FUNCTIONS)}.")
+        if name == "sum" and x.args:
+            return self._sum(*x.args)
         if name in ("min", "max") and len(x.args) > 2:
             return reduce(lambda left, right: apply(name, left, right), map(self.number, x.args))
         if len(x.args) not in FUNCTIONS[name]:

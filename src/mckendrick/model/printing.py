@@ -8,8 +8,10 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ..arrays import is_number
-from .flows import Flow, Parameter
+from .flows import Flow, Migration, Parameter
 from .parser import Text
+from .resolver import Resolver
+from .strata import Compartment, Strata, abridged
 from .tables import Table
 
 _GREEK = set(
@@ -18,6 +20,7 @@ _GREEK = set(
 )
 _SIGNS: dict[type, str] = {
     **{ast.Lt: "<", ast.LtE: r"\le", ast.Gt: ">", ast.GtE: r"\ge", ast.Eq: "=", ast.NotEq: r"\ne"},
+    **{ast.In: r"\in", ast.NotIn: r"\notin"},
     **{ast.Add: "+", ast.Sub: "-", ast.BitAnd: r"\land", ast.And: r"\land", ast.BitOr: r"\lor", ast.Or: r"\lor"},
 }
 
@@ -36,25 +39,47 @@ def _tree(value: Parameter) -> ast.expr:
     return ast.Name(repr(value) if isinstance(value, Table) else f"<function {getattr(value, '__name__', 'of age')}>")
 
 
-def _equations(clock_of: Mapping[str, str | None], flows: Sequence[Flow]) -> list[tuple[str, bool, list[ast.expr]]]:
+def _call(name: str, *args: ast.expr | str) -> ast.expr:
+    return ast.Call(ast.Name(name), [ast.Name(x) if isinstance(x, str) else x for x in args], [])
+
+
+def _summed(amount: ast.expr, own: Compartment, other: Compartment | None) -> ast.expr:
+    """`amount`, added up over the strata that the `other` end of its flow has and its `own` lacks."""
+    further = [name for name in other.axes if name not in own.axes] if other else []
+    return _call("sum", amount, *further) if further else amount
+
+
+def _equations(strata: Strata, flows: Sequence[Flow]) -> list[tuple[Compartment, bool, list[ast.expr]]]:
     """Each compartment, whether the equation is its boundary condition, and the terms of the right-hand side."""
-    change: dict[str, list[ast.expr]] = {name: [] for name in clock_of}
-    entry: dict[str, list[ast.expr]] = {name: [] for name in clock_of}
+    change: dict[str, list[ast.expr]] = {name: [] for name in strata.declared}
+    entry: dict[str, list[ast.expr]] = {name: [] for name in strata.declared}
     for flow in flows:
         amount, clock = _tree(flow.rate), None
-        if flow.source:
-            amount, clock = ast.BinOp(amount, ast.Mult(), ast.Name(flow.source)), clock_of[flow.source]
-            change[flow.source].append(_Loss(ast.USub(), amount))
-        if flow.target:
-            crosses = clock != clock_of[flow.target]
+        source, target = (strata.declared[name] if name else None for name in (flow.source, flow.target))
+        if isinstance(flow, Migration):
+            arrivals, departures = (_call(x, amount, flow.compartment) for x in ("arrivals", "departures"))
+            change[flow.compartment] += [arrivals, _Loss(ast.USub(), departures)]
+            continue
+        if source:
+            amount, clock = ast.BinOp(amount, ast.Mult(), ast.Name(source.name)), source.clock
+            change[source.name].append(_Loss(ast.USub(), _summed(amount, source, target)))
+        if target:
+            crosses = clock != target.clock
             if crosses and clock:
-                amount = ast.Call(ast.Name("integral"), [amount], [])
-            (entry if crosses and clock_of[flow.target] else change)[flow.target].append(amount)
+                amount = _call("integral", amount)
+            (entry if crosses and target.clock else change)[target.name].append(_summed(amount, target, source))
     return [
-        (name, boundary, (entry if boundary else change)[name])
-        for name, clock in clock_of.items()
-        for boundary in ([False, True] if clock else [False])
+        (x, boundary, (entry if boundary else change)[name])
+        for name, x in strata.declared.items()
+        for boundary in ([False, True] if x.clock else [False])
     ]
+
+
+def _speed(speed: float) -> ast.expr:
+    """As 1/365 where that is what it is."""
+    if speed < 1 and math.isclose(1 / speed, round(1 / speed, 2), rel_tol=1e-14):
+        return ast.BinOp(_tree(1), ast.Div(), _tree(round(1 / speed, 2)))
+    return _tree(speed)
 
 
 def _logical(x: ast.expr) -> bool:
@@ -72,38 +97,45 @@ def _joined(terms: list[ast.expr], latex: bool) -> str:
 
 
 def as_text(
-    ages: Mapping[str, float],
-    clock_of: Mapping[str, str | None],
-    flows: Sequence[Flow],
-    parameters: Mapping[str, Parameter],
+    ages: Mapping[str, float], names: Resolver, flows: Sequence[Flow], parameters: Mapping[str, Parameter]
 ) -> str:
-    lines = []
-    for name, boundary, terms in _equations(clock_of, flows):
-        left = (
-            f"{name}(t, 0)" if boundary else f"(d/dt + d/d{clock_of[name]}) {name}" if clock_of[name] else f"d{name}/dt"
-        )
-        lines.append(f"{'    ' * boundary}{left} = {_joined(terms, False)}")
-    lines += ["where"] * bool(ages or parameters) + [f"    0 <= {clock} < {end:g}" for clock, end in ages.items()]
-    return "\n".join(lines + [f"    {name} = {_joined([_tree(x)], False)}" for name, x in parameters.items()])
+    lines, strata = [], names.strata
+    for (name, clock, axes), boundary, terms in _equations(strata, flows):
+        symbol = f"{name}[{', '.join(axes)}]" if axes else name
+        if clock:
+            speed = f"{_joined([_speed(names.speeds[clock])], False)}*" * (names.speeds[clock] != 1)
+            left = f"    {speed}{symbol}(t, 0)" if boundary else f"(d/dt + {speed}d/d{clock}) {symbol}"
+        else:
+            left = f"d{symbol}/dt"
+        lines.append(f"{left} = {_joined(terms, False)}")
+    notes = [f"0 <= {clock} < {end:g}" for clock, end in ages.items()]
+    notes += [f"{name} in {{{abridged(list(map(str, labels)))}}}" for name, labels in strata.labels.items()]
+    notes += [f"{name} = {_joined([_tree(x)], False)}" for name, x in parameters.items()]
+    return "\n".join(lines + ["where"] * bool(notes) + [f"    {note}" for note in notes])
 
 
 def as_latex(
-    ages: Mapping[str, float],
-    clock_of: Mapping[str, str | None],
-    flows: Sequence[Flow],
-    parameters: Mapping[str, Parameter],
+    ages: Mapping[str, float], names: Resolver, flows: Sequence[Flow], parameters: Mapping[str, Parameter]
 ) -> str:
-    rows = []
-    for name, boundary, terms in _equations(clock_of, flows):
-        symbol, clock = _symbol(name), clock_of[name]
+    rows, strata = [], names.strata
+    for (name, clock, axes), boundary, terms in _equations(strata, flows):
+        symbol = f"{{{_symbol(name)}}}_{{{','.join(map(_symbol, axes))}}}" if axes else _symbol(name)
         if clock:
-            left = f"{symbol}(t, 0)" if boundary else rf"(\partial_t + \partial_{{{_symbol(clock)}}}) {symbol}"
+            speed = rf"{_latex(_speed(names.speeds[clock]))}\," * (names.speeds[clock] != 1)
+            ageing = rf"{speed}\partial_{{{_symbol(clock)}}}"
+            left = f"{speed}{symbol}(t, 0)" if boundary else rf"(\partial_t + {ageing}) {symbol}"
         else:
             left = rf"\frac{{d{symbol}}}{{dt}}"
         rows.append(f"{left} &= {_joined(terms, True)}")
     rows += [rf"{_symbol(clock)} &\in [0, {_latex(_tree(end))})" for clock, end in ages.items()]
+    for name, labels in strata.labels.items():
+        rows.append(rf"{_symbol(name)} &\in \{{{_text(abridged(list(map(str, labels))))}\}}")
     rows += [f"{_symbol(name)} &= {_latex(_tree(x))}" for name, x in parameters.items()]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+
+
+def _text(words: str) -> str:
+    return r"\text{" + re.sub(r"([_%&#${}])", r"\\\1", words) + "}"
 
 
 def _symbol(name: str) -> str:
@@ -111,7 +143,7 @@ def _symbol(name: str) -> str:
         return r"\infty"
     match = re.fullmatch(r"([^\W\d_]+)_?(\w*)", name)
     if not match:
-        return r"\text{" + name.strip("<>").replace("_", r"\_") + "}"
+        return _text(name.removeprefix("<").removesuffix(">"))
     stem = rf"\{match[1]}" if match[1] in _GREEK else match[1] if len(match[1]) == 1 else rf"\mathrm{{{match[1]}}}"
     index = ",".join(rf"\{x}" if x in _GREEK else x for x in match[2].split("_"))
     return f"{{{stem}}}_{{{index}}}" if index else f"{{{stem}}}"
@@ -134,6 +166,10 @@ def _latex(x: ast.expr) -> str:
     match x:
         case ast.Name(id=name):
             return _symbol(name)
+        case ast.Constant(value=str(label)):
+            return _text(label)
+        case ast.Tuple(elts=items) | ast.List(elts=items) | ast.Set(elts=items):
+            return rf"\{{{', '.join(map(_latex, items))}\}}"
         case ast.Constant(value=value):
             return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", repr(value))
         case ast.UnaryOp(op=op, operand=operand):
@@ -155,6 +191,8 @@ def _latex(x: ast.expr) -> str:
             return _side(left) + "".join(f" {_SIGNS[type(op)]} {_side(y)}" for op, y in zip(ops, others, strict=True))
         case ast.Call(func=ast.Name(id="integral"), args=[inside]):
             return rf"\textstyle\int \left[{_latex(inside)}\right]"
+        case ast.Call(func=ast.Name(id="sum"), args=[inside, *strata]):
+            return rf"\textstyle\sum_{{{','.join(map(_latex, strata))}}} \left[{_latex(inside)}\right]"
         case ast.Call(func=ast.Name(id="floor"), args=[inside]):
             return rf"\left\lfloor {_latex(inside)} \right\rfloor"
         case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):

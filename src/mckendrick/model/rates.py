@@ -94,7 +94,7 @@ class RateCheck:
                         found.setdefault(i, text)
         if not ranges:
             fixed = not self.equations.columns(list(self.equations.ends.values()))
-            self._counted = fixed and not any(x.curved or x.recurring for x in self.jumps.values())
+            self._counted = fixed and not any(x.curved or x.recurring or x.floors for x in self.jumps.values())
         return found
 
     def _doubtful(self, ranges: dict[Node, Interval] | None, span: tuple[float, float] | None) -> list[Link]:
@@ -112,8 +112,8 @@ class RateCheck:
         """Bounds on everything that `_check` would try."""
         equations, extremes = self.equations, zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True)
         ranges = dict(zip(equations.numbers.values(), extremes, strict=True)) | {T: span or (0, 0)}
-        for clock, end in equations.ends.items():
-            last = ranges[end][1] if end in ranges else end.data
+        for clock, end in equations.oldest.items():
+            last = (ranges[end][1] if end in ranges else end.data) / equations.speeds[clock]
             ranges[equations.scope[clock]] = 0, last if math.isfinite(last) else 1e100
         return ranges | {equations.scope[name]: (1e-15, 1.1e9) for name in equations.clock_of}
 
@@ -166,7 +166,8 @@ class RateCheck:
             what += f" ({value:.4g})"
         if link.rate.depends & AGE and link.source:
             clock = str(self.equations.clock_of[link.source])
-            what += f" at age {clock} = {round(known[self.equations.scope[clock]][row, 0, 0, 0, at[2]], 8):.6g}"
+            age = known[self.equations.scope[clock]][row, 0, 0, 0, at[2]] * self.equations.speeds[clock]
+            what += f" at age {clock} = {round(age, 8):.6g}"
         if link.rate.depends & TIME:
             what += f" at t = {round(known[T][row, 0, 0, at[1], 0], 8):.6g}"
         under = set(postorder([link.rate]))

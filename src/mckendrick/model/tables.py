@@ -68,6 +68,13 @@ def band_edges(edges: ArrayLike, count: int, what: str, most: int) -> Array:
     return result
 
 
+def band_labels(edges: Array) -> list[str]:
+    """Whole ages are named as in a census, by the first and last age in completed years; others by both edges."""
+    last = edges[1:] - (edges % 1 == 0).all()
+    closed = [f"{low:g}-{high:g}" if high > low else f"{low:g}" for low, high in zip(edges, last, strict=False)]
+    return [*closed, f"{edges[-1]:g}+"]
+
+
 def _values_at(function: Piecewise, x: ArrayLike) -> Array:
     """NaN for a missing age or time, which a search would put in the last band."""
     return function(x) * np.where(np.isnan(np.asarray(x, dtype=float)), np.nan, 1)
@@ -105,6 +112,17 @@ class Bands(Table):
     def __call__(self, ages: ArrayLike) -> Array:
         """The value at each age."""
         return _values_at(self._piecewise, ages)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each band, for a stratum of age groups.
+
+        Examples
+        --------
+        >>> mk.Bands([0, 1, 5, 65], [4, 3, 2, 1]).labels
+        ['0', '1-4', '5-64', '65+']
+        """
+        return band_labels(self.edges)
 
     @property
     def life_expectancy(self) -> float:

@@ -55,7 +55,7 @@ def bifurcation(branch: Branch, name: str | None = None, *, ax: Axes | None = No
     expect(branch, Branch, "continuation()")
     model = branch.model
     if name is None and not model.infected:
-        name = next(iter(model._equations.clock_of))
+        name = next(iter(model._equations.strata.declared))
     branches = [x for x in (branch, branch.disease_free) if x is not None]
     heights = [x.infected if name is None else x[name] for x in branches]
     ax, shown = axes_for(ax), {}

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, is_number
 from ..errors import ModelError, unknown
 from ..extras import require
-from ..model.definition import as_mapping
+from ..model.arguments import as_mapping
 from ..sweeps.points import Grid
 from ..sweeps.result import SweepResult
 from .axes import LABELS, UNSTABLE, Axes, axes_for, colour_field, expect

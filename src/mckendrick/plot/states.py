@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, increasing
 from ..errors import ModelError
 from ..lowering.states import support
+from ..model.strata import Strata
 from ..results.equilibria import Equilibrium
 from ..results.reports import Names, Result, compartment_names
 from ..results.solution import Solution
@@ -19,7 +21,13 @@ _VISIBLE = 1e-3  # an unbounded clock is drawn until the densities stay below th
 
 
 def totals(
-    sol: Solution, names: Names | None = None, *, log: bool = False, ax: Axes | None = None, **style: Any
+    sol: Solution,
+    names: Names | None = None,
+    *,
+    by: Names = (),
+    log: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw compartments' totals over time.
 
@@ -28,6 +36,8 @@ def totals(
     sol : Solution
     names : str or list of str, optional
         By default all compartments.
+    by : str or list of str, optional
+        Strata whose labels get a line each. The others are added up.
     log : bool
         A logarithmic y axis.
     ax : matplotlib.axes.Axes, optional
@@ -53,7 +63,9 @@ def totals(
     """
     expect(sol, Solution, "simulate()")
     chosen = compartment_names(sol.model._equations, sol if names is None else names, "names")
-    return _curves(ax, sol.t, {name: sol[name] for name in chosen}, "time", "total", log, style)
+    lines = _lines(sol.model._equations.strata, chosen, by)
+    curves = {label: sol.get(label, np.sum([sol[x] for x in members], axis=0)) for label, members in lines.items()}
+    return _curves(ax, sol.t, curves, "time", "total", log, style)
 
 
 def profiles(
@@ -61,6 +73,7 @@ def profiles(
     names: Names | None = None,
     *,
     ages: ArrayLike | None = None,
+    by: Names = (),
     log: bool = False,
     ax: Axes | None = None,
     **style: Any,
@@ -74,7 +87,7 @@ def profiles(
         By default all compartments with a clock.
     ages : array_like, optional
         By default the whole clock; an unbounded one until the densities are below a thousandth of their peaks.
-    log, ax, **style
+    by, log, ax, **style
         As for `totals`.
 
     Returns
@@ -95,7 +108,9 @@ def profiles(
     expect(eq, Equilibrium, "endemic() or disease_free()")
     chosen = _densities(eq, names)
     at = _ages(eq, chosen, ages, 801)
-    return _curves(ax, at, {name: eq.density(name, at) for name in chosen}, _clocks(eq, chosen), "density", log, style)
+    lines = _lines(eq.model._equations.strata, chosen, by)
+    curves = {label: np.sum([eq.density(x, at) for x in members], axis=0) for label, members in lines.items()}
+    return _curves(ax, at, curves, _clocks(eq, chosen), "density", log, style)
 
 
 def surface(
@@ -113,7 +128,7 @@ def surface(
     ----------
     sol : Solution
     name : str
-        A compartment with a clock.
+        A compartment with a clock, added up over its strata; or one stratum of it, as ``"S[f]"``.
     ages : array_like, optional
         By default 101 over the range of `profiles`. Each age at each time costs one characteristic.
     log, ax, **style
@@ -142,10 +157,24 @@ def surface(
     at = _ages(sol, chosen, ages, 101)
     if min(len(at), len(sol.t)) < 2:
         raise ModelError("a surface needs at least two times and two ages")
-    values, ax = sol.density(chosen[0], at), axes_for(ax)
+    values, ax = sol.density(chosen[0], at).reshape(len(sol.t), len(at), -1).sum(axis=2), axes_for(ax)
     colour_field(ax, sol.t, at, values, f"density of {chosen[0]}", log, style)
     ax.set(xlabel="time", ylabel=_clocks(sol, chosen))
     return ax
+
+
+def _lines(strata: Strata, names: list[str], by: Names) -> dict[str, list[str]]:
+    """The label of each line, and the members that it adds up."""
+    apart = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    for stratum in apart:
+        strata.require(stratum)
+    lines: dict[str, list[str]] = {}
+    for name in names:
+        axes = [stratum for stratum in strata.compartment(name).axes if stratum in apart]
+        for member in strata.members(name):
+            labels = ", ".join(str(strata.labels[x][strata.cell[member][x]]) for x in axes)
+            lines.setdefault(f"{name}[{labels}]" if axes else name, []).append(member)
+    return lines
 
 
 def _curves(
@@ -164,29 +193,30 @@ def _curves(
 
 def _densities(result: Result, names: Names | None) -> list[str]:
     equations = result.model._equations
-    aged = [name for name, clock in equations.clock_of.items() if clock]
+    aged = [name for name, x in equations.strata.declared.items() if x.clock]
     if not aged:
         raise ModelError("this model has no clock, so it has no densities over age")
     chosen = compartment_names(equations, aged if names is None else names, "names")
     for name in chosen:
-        if name not in aged:
+        if not equations.strata.compartment(name).clock:
             raise ModelError(f"{name} has no clock, so it has no density. These have one: {', '.join(aged)}.")
     return chosen
 
 
 def _clocks(result: Result, names: list[str]) -> str:
-    return "age " + ", ".join(dict.fromkeys(str(result.model._equations.clock_of[name]) for name in names))
+    return "age " + ", ".join(dict.fromkeys(str(result.model._equations.strata.compartment(x).clock) for x in names))
 
 
 def _ages(result: Result, names: list[str], ages: ArrayLike | None, count: int) -> Array:
     if ages is not None:
         return increasing(ages, "ages")
-    return np.linspace(0, max(_oldest(result, name) for name in names), count)
+    return np.linspace(0, max(_oldest(result, name) for name in result.model._equations.strata.members(*names)), count)
 
 
 def _oldest(result: Result, name: str) -> float:
     """The end of the clock, or on an unbounded one the age past which the density is too low to see."""
-    end = result.model.ages[str(result.model._equations.clock_of[name])]
+    clock = str(result.model._equations.clock_of[name])
+    end, speed = result.model.ages[clock], result.model._equations.speeds[clock]
     if np.isfinite(end):
         return end
     if isinstance(result, Equilibrium):
@@ -195,7 +225,7 @@ def _oldest(result: Result, name: str) -> float:
         reach = result.t[-1] - result.t[0]
         if name in (initial := result._start.groups[0][1]):
             reach += support(initial[name], _VISIBLE**2)
-    ages = (reach or 1) * np.append(0, np.geomspace(1e-4, 1, 60))
+    ages = (reach * speed or 1) * np.append(0, np.geomspace(1e-4, 1, 60))
     peaks = np.atleast_2d(result.density(name, ages)).max(axis=0)
     seen = np.flatnonzero(peaks >= _VISIBLE * peaks.max())
     return float(ages[min(seen[-1] + 1, len(ages) - 1)])

@@ -14,6 +14,7 @@ from ..errors import McKendrickWarning, ModelError, SolverError
 from ..lowering.batch import ONLY, Batch
 from ..lowering.form import incidence_of
 from ..lowering.states import Given, Profiles, State, checked_ages
+from ..model.clocks import density_by_age
 from ..model.expression import Node
 from ..model.flows import Parameter
 from ..model.model import Model
@@ -31,7 +32,7 @@ FROM_GUESS = 200  # steps of Newton's method, since a user's guess may be far of
 
 
 class Equilibrium(NamedMapping[float]):
-    """A steady state: ``eq["S"]`` is a compartment's total over age.
+    """A steady state: ``eq["S"]`` is a compartment's total over age and strata, ``eq["S[f]"]`` one stratum's.
 
     Attributes
     ----------
@@ -52,7 +53,8 @@ class Equilibrium(NamedMapping[float]):
         self.model = model or steady.batch.model
         self.infected = float(states.values.infected[index])
         self._v = states.v[index].copy()
-        self._values = {name: float(size[index]) for name, size in steady.sizes(states).items()}
+        self._members = {name: float(size[index]) for name, size in steady.sizes(states).items()}
+        self._values = self.model._equations.strata.sums(self._members)
         if states.uncertainty[index] > PROMISED:
             warnings.warn(
                 f"this equilibrium is so close to a bifurcation that rounding leaves a relative error of about "
@@ -66,18 +68,27 @@ class Equilibrium(NamedMapping[float]):
         return System(Batch(self.model)).profiles(0, self._v)
 
     def _state(self) -> dict[str, Any]:
-        return {name: 0.0 if np.isinf(size) else size for name, size in self._values.items()} | self._profiles
+        equations = self.model._equations
+        return {
+            name: density_by_age(self._profiles[name], equations.speeds[clock])
+            if clock
+            else (0.0 if np.isinf(self[name]) else self[name])
+            for name, clock in equations.clock_of.items()
+        }
 
     def density(self, name: str, ages: ArrayLike) -> Array:
-        """The density of a compartment at `ages`; zero past the end of its clock.
+        """The density of a compartment at `ages`, with a further axis for each stratum; zero past the end of its clock.
 
         Examples
         --------
         >>> float(mk.disease_free(mk.models.sei(m=0.02)).density("S", 50).round(6))
         0.367879
         """
-        checked = checked_ages(self.model._equations, name, ages)
-        return np.maximum(self._profiles[name](checked), 0)
+        equations, checked = self.model._equations, checked_ages(self.model._equations, name, ages)
+        _, clock, axes = equations.strata.compartment(name)
+        speed = equations.speeds[str(clock)]
+        values = (self._profiles[x](checked / speed) / speed for x in equations.strata.members(name))
+        return np.maximum(equations.strata.stacked(axes, values), 0)
 
     def _observe(self, graphs: tuple[Node, ...]) -> Array:
         system = System(Batch(self.model), graphs)
@@ -89,15 +100,19 @@ class Equilibrium(NamedMapping[float]):
         system.report(ONLY, evaluation)
         return system.batch.checked(evaluation.values.observables[0])
 
-    def observe(self, expression: str, **parameters: Parameter) -> float:
+    def observe(self, expression: str, **parameters: Parameter) -> Any:
         """The value of an expression in this state. Keywords define further parameters for it.
+
+        It is a number, or an array with an axis for each stratum with which it varies, in the model's order.
 
         Examples
         --------
         >>> round(mk.disease_free(mk.models.sei(m=0.02)).observe("integral(a*S)/integral(S)"), 8)
         50.0
         """
-        return float(self._observe((self.model._equations.expression(expression, None, "observe", parameters),))[0])
+        axes, graphs = self.model._equations.stratified(expression, None, "observe", parameters)
+        values = self.model._equations.strata.stacked(axes, self._observe(graphs))
+        return values if axes else float(values)
 
     @property
     def incidence(self) -> float:

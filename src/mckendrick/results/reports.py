@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array, finite_array
-from ..errors import ModelError, unknown
+from ..errors import ModelError, within
 from ..lowering.form import incidence_of
 from ..lowering.populations import populations
 from ..lowering.states import checked_ages
-from ..model.equations import Equations
-from ..model.expression import ONE, Node, T, constant, evaluate, matvec, node, postorder, total
+from ..model.equations import Equations, Link
+from ..model.expression import ONE, ZERO, Node, T, constant, evaluate, matvec, node, postorder
+from ..model.strata import Axes, Strata
 from ..model.tables import band_edges
 from .equilibria import Equilibrium
 from .solution import Solution
@@ -38,9 +39,24 @@ def compartment_names(equations: Equations, names: Names, what: str) -> list[str
     if not listed:
         raise ModelError(f"{what} must name at least one compartment")
     for name in listed:
-        if not isinstance(name, str) or name not in equations.clock_of:
-            raise ModelError(f"{what}: {unknown('compartment', name, equations.clock_of)}")
+        with within(what):
+            equations.strata.compartment(name)
     return list(dict.fromkeys(listed))
+
+
+def by_stratum(strata: Strata, members: Iterable[str]) -> tuple[Axes, list[list[str]]]:
+    """The strata in which a report is divided, and which of `members` lie in each of their cells.
+
+    They are the strata that all the compartments have, unless only some members of a compartment are asked for.
+    """
+    chosen = list(dict.fromkeys(members))
+    owners = {strata.owner[name] for name in chosen}
+    whole = len(strata.members(*(x.name for x in owners))) == len(chosen)
+    axes = tuple(name for name in strata.labels if whole and all(name in x.axes for x in owners))
+    cells: dict[tuple[int, ...], list[str]] = {tuple(cell.values()): [] for cell in strata.cells(axes)}
+    for name in chosen:
+        cells[tuple(strata.cell[name][stratum] for stratum in axes)].append(name)
+    return axes, list(cells.values())
 
 
 def _infections(equations: Equations, source: Names | None) -> Equations:
@@ -51,24 +67,39 @@ def _infections(equations: Equations, source: Names | None) -> Equations:
     if source is not None:
         names = compartment_names(equations, source, "source")
         for name in names:
-            if all(link.source != name for link in links):
+            if {link.source for link in links}.isdisjoint(equations.strata.members(name)):
                 raise ModelError(f"source: no Infection flow leaves {name}")
-        links = [link for link in links if link.source in names]
+        members = set(equations.strata.members(*names))
+        links = [link for link in links if link.source in members]
+    return _with_links(equations, links)
+
+
+def _with_links(equations: Equations, links: Iterable[Link]) -> Equations:
     chosen = copy.copy(equations)
     chosen.links = tuple(links)
     return chosen
 
 
+def _in_each_stratum(infections: Equations) -> tuple[Axes, list[Equations]]:
+    """`infections` divided by the strata of those who are infected."""
+    links: dict[str, list[Link]] = {}
+    for link in infections.links:
+        links.setdefault(str(link.source or link.target), []).append(link)
+    axes, cells = by_stratum(infections.strata, links)
+    return axes, [_with_links(infections, (link for name in cell for link in links[name])) for cell in cells]
+
+
 def _age_at_infection(infections: Equations) -> Node:
-    """The one clock on which those who are infected have an age."""
-    clocks = {link.source: infections.clock_of[link.source] for link in infections.links if link.source}
+    """The age of those who are infected, on their one clock and in its unit."""
+    clocks = dict(infections.strata.owner[link.source][:2] for link in infections.links if link.source)
     aged = [name for name, clock in clocks.items() if clock]
     if not aged:
         raise ModelError("no Infection flow leaves a compartment with a clock, so there is no age at infection")
     if len(set(clocks.values())) > 1:
         listed = ", ".join(f"{name} has {f'the clock {x}' if x else 'no clock'}" for name, x in clocks.items())
         raise ModelError(f"the age at infection is not on one clock: {listed}. Choose, as in source={aged[0]!r}.")
-    return infections.scope[str(clocks[aged[0]])]
+    clock = str(clocks[aged[0]])
+    return infections.scope[clock] * infections.speeds[clock]
 
 
 def _indicators(age: Node, edges: Array) -> list[Node]:
@@ -79,9 +110,9 @@ def _indicators(age: Node, edges: Array) -> list[Node]:
 
 
 def incidence_by_age(
-    result: Result, edges: ArrayLike, *, cumulative: bool = False, source: Names | None = None
+    result: Result, edges: ArrayLike | None = None, *, cumulative: bool = False, source: Names | None = None
 ) -> Array:
-    """New infections per unit time in each band of age at infection.
+    """New infections per unit time in each band of age at infection, and in each stratum.
 
     Those who are born infected count at age 0. Along a solution this takes one further solve, in which each band is
     held to the solution's `rtol`.
@@ -89,8 +120,9 @@ def incidence_by_age(
     Parameters
     ----------
     result : Solution or Equilibrium
-    edges : array_like
-        The lower ends of the bands, increasing from 0. The last band is open.
+    edges : array_like, optional
+        The lower ends of the bands, increasing from 0. The last band is open. Without them there is no axis of bands,
+        which suits age groups that are a stratum.
     cumulative : bool
         Give the number of infections since the first time of a solution instead.
     source : str or list of str, optional
@@ -99,7 +131,8 @@ def incidence_by_age(
     Returns
     -------
     ndarray
-        Of shape (times, bands), or (bands,) for an equilibrium.
+        Of shape (times, bands, *strata), without the times for an equilibrium. The strata are those that all the
+        sources have.
 
     Examples
     --------
@@ -107,21 +140,24 @@ def incidence_by_age(
     array([0.405, 0.401, 0.123])
     """
     infections = _infections(equations_of(result), source)
-    lows = band_edges(edges, len(finite_array(edges, "edges")), "the incidence", limits.CONTACT_BANDS)
-    graphs = tuple(incidence_of(infections, x) for x in _indicators(_age_at_infection(infections), lows))
+    weights = [ONE]
+    if edges is not None:
+        lows = band_edges(edges, len(finite_array(edges, "edges")), "the incidence", limits.CONTACT_BANDS)
+        weights = _indicators(_age_at_infection(infections), lows)
+    axes, cells = _in_each_stratum(infections)
+    graphs = tuple(incidence_of(cell, x) for x in weights for cell in cells)
     if not cumulative:
-        return np.maximum(result._observe(graphs), 0).T
-    if not isinstance(result, Solution):
+        values = result._observe(graphs).T
+    elif isinstance(result, Solution):
+        values = result._observe((), graphs).T
+    else:
         raise ModelError("an equilibrium has no cumulative incidence. Multiply its incidence by a length of time.")
-    return np.maximum(result._observe((), graphs), 0).T
+    bands = () if edges is None else (len(weights),)
+    return np.maximum(values.reshape(values.shape[:-1] + bands + infections.strata.shape(axes)), 0)
 
 
-@overload
-def mean_age_at_infection(result: Equilibrium, *, source: Names | None = None) -> float: ...
-@overload
-def mean_age_at_infection(result: Solution, *, source: Names | None = None) -> Array: ...
-def mean_age_at_infection(result: Result, *, source: Names | None = None) -> float | Array:
-    """The mean age of those who are being infected: one number, or one for each time. NaN where nobody is.
+def mean_age_at_infection(result: Result, *, source: Names | None = None) -> Any:
+    """The mean age of those who are being infected: one number, or one for each time and stratum. NaN where nobody is.
 
     `source` is as for `incidence_by_age`.
 
@@ -131,10 +167,12 @@ def mean_age_at_infection(result: Result, *, source: Names | None = None) -> flo
     9.86
     """
     infections = _infections(equations_of(result), source)
-    count = incidence_of(infections)
+    age, (axes, cells) = _age_at_infection(infections), _in_each_stratum(infections)
+    counts = [incidence_of(cell) for cell in cells]
     # The ratio is observed as such, so that it is accurate in the troughs between outbreaks too.
-    mean, cases = result._observe((incidence_of(infections, _age_at_infection(infections)) / count, count))
-    ages = np.where((mean > 0) | (cases > 0), mean, np.nan)
+    means = [incidence_of(cell, age) / count for cell, count in zip(cells, counts, strict=True)]
+    mean, cases = np.split(result._observe((*means, *counts)), 2)
+    ages = infections.strata.stacked(axes, np.where((mean > 0) | (cases > 0), mean, np.nan))
     return ages if ages.ndim else float(ages)
 
 
@@ -149,11 +187,11 @@ def _contact_rows(term: Node, age: Node, rows: Array) -> list[Node]:
     return [terms[row] for row in rows]
 
 
-def _at_ages(result: Result, graph: Node, age: Node, ages: Array) -> Array:
-    """`graph` as [time, age]: the solver gives its integrals and contact terms, and the rest is arithmetic."""
+def _at_ages(result: Result, roots: Sequence[Node], age: Node, ages: Array) -> list[Array]:
+    """`roots` as [time, age]: the solver gives their integrals and contact terms, and the rest is arithmetic."""
     graphs: list[Node] = []
     places: dict[Node, Sequence[int] | Array] = {}  # the graph that gives a term at each age
-    for term in postorder([graph], lambda x: x.op in ("integral", "contact")):
+    for term in postorder(roots, lambda x: x.op in ("integral", "contact")):
         if term.op in ("integral", "total"):
             places[term] = [len(graphs)]
             graphs.append(term)
@@ -167,7 +205,7 @@ def _at_ages(result: Result, graph: Node, age: Node, ages: Array) -> Array:
     if graphs:
         observed = result._observe(tuple(graphs)).reshape(len(graphs), len(times))
         known |= {term: observed[index].T for term, index in places.items()}
-    return evaluate([graph], known)[0] + np.zeros((len(times), len(ages)))
+    return [x + np.zeros((len(times), len(ages))) for x in evaluate(roots, known)]
 
 
 def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source: str | None = None) -> Array:
@@ -184,7 +222,7 @@ def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source:
     Returns
     -------
     ndarray
-        Of shape (times, ages), or (ages,) for an equilibrium. NaN past the end of the clock.
+        Of shape (times, ages, *strata), without the times for an equilibrium. NaN past the end of the clock.
 
     Examples
     --------
@@ -193,19 +231,25 @@ def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source:
     """
     equations = equations_of(result)
     links = [link for link in _infections(equations, source).links if link.source]
-    names = list(dict.fromkeys(str(link.source) for link in links))
+    strata, rates = equations.strata, dict[str, Node]()
+    for link in links:
+        rates[str(link.source)] = rates.get(str(link.source), ZERO) + link.rate
+    names = list(rates if len(rates) == 1 else dict.fromkeys(strata.owner[name].name for name in rates))
     if not names:
         raise ModelError("this model has no Infection flow, so it has no force of infection")
     if len(names) > 1:
         raise ModelError(f"{' and '.join(names)} each have a force of infection. Choose, as in source={names[0]!r}.")
-    clock, rate = equations.clock_of[names[0]], total(link.rate for link in links)
+    _, clock, axes = strata.compartment(names[0])
     if ages is None and clock:
         raise ModelError(f"{names[0]} has the clock {clock}, so its force of infection needs ages, such as [1, 5, 20]")
     at = np.zeros(()) if ages is None else checked_ages(equations, names[0], ages)
-    values = np.maximum(_at_ages(result, rate, equations.scope[clock] if clock else node("age"), at.ravel()), 0)
+    age, speed = (equations.scope[clock], equations.speeds[clock]) if clock else (node("age"), 1)
+    roots = [rates.get(name, ZERO) for name in strata.members(names[0])]
+    values = np.maximum(strata.stacked(axes, _at_ages(result, roots, age, at.ravel() / speed)), 0)
     if clock:
         values[:, at.ravel() > result.model.ages[clock]] = np.nan
-    return values.reshape(-1, *at.shape) if isinstance(result, Solution) else values.reshape(at.shape)[()]
+    shape = at.shape + strata.shape(axes)
+    return values.reshape(-1, *shape) if isinstance(result, Solution) else values.reshape(shape)[()]
 
 
 def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: Names | None = None) -> Array:
@@ -224,7 +268,7 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     Returns
     -------
     ndarray
-        Of shape (times, ages), or (ages,) for an equilibrium. NaN at ages at which there is nobody.
+        Of shape (times, ages, *strata), without the times for an equilibrium. NaN at ages at which there is nobody.
 
     Examples
     --------
@@ -232,13 +276,13 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     array([0.058, 0.481, 0.717])
     """
     equations = equations_of(result)
-    counted = compartment_names(equations, positive, "positive")
-    at = checked_ages(equations, counted[0], ages)
+    strata, names = equations.strata, compartment_names(equations, positive, "positive")
+    at, counted = checked_ages(equations, names[0], ages), strata.members(*names)
     if among is None:
         groups = [group for group in populations(equations) if not set(counted).isdisjoint(group.names)]
         tested = [name for group in groups for name in group.names if name in counted or name not in group.sinks]
     else:
-        tested = compartment_names(equations, among, "among")
+        tested = strata.members(*compartment_names(equations, among, "among"))
     if missing := [name for name in counted if name not in tested]:
         raise ModelError(f"among must include the positive compartments, but it lacks {', '.join(missing)}")
     clock = equations.clock_of[counted[0]]
@@ -250,5 +294,11 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     densities = (
         result._densities(tested, at) if isinstance(result, Solution) else {x: result.density(x, at) for x in tested}
     )
+    axes, cells = by_stratum(strata, tested)
     with np.errstate(invalid="ignore"):
-        return np.sum([densities[name] for name in counted], axis=0) / np.sum(list(densities.values()), axis=0)
+        shares = [
+            np.sum([densities[name] * (name in counted) for name in cell], axis=0)
+            / np.sum([densities[name] for name in cell], axis=0)
+            for cell in cells
+        ]
+    return strata.stacked(axes, shares)[()]

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..caching import cached_property
 from ..errors import ModelError
+from ..extras import require
 from ..lowering.batch import Batch
-from ..lowering.form import incidence_of, size_of
+from ..lowering.form import incidence_of
 from ..lowering.states import State, checked_ages
+from ..model.equations import Equations
 from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
 from ..model.model import Model
@@ -22,8 +27,16 @@ from ..trajectory.request import Request
 from ..trajectory.tracing import Tracer
 
 
+@lru_cache(maxsize=64)
+def _sizes(equations: Equations) -> tuple[Node, ...]:
+    """What every solve records. A sum over strata is among them, so that the promise of accuracy holds for it too."""
+    return tuple(map(equations.size, equations.strata.names))
+
+
 class Solution(NamedMapping[Array]):
-    """A trajectory: ``sol["I"]`` is a compartment's total over age at each of the times ``sol.t``.
+    """A trajectory: ``sol["I"]`` is a compartment's total over age and strata at each of the times ``sol.t``.
+
+    ``sol["I[f, low]"]`` is that of one stratum.
 
     Attributes
     ----------
@@ -48,10 +61,11 @@ class Solution(NamedMapping[Array]):
         batch = Batch(model)
         self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
         self._start = batch.checked(starting_state(batch, initial, self.t))
-        names = list(batch.equations.clock_of)
-        request = Request.sizes(batch.equations, names)
+        strata = batch.equations.strata
+        names, request = strata.names, Request(_sizes(batch.equations))
         followed = batch.checked(follow(request, batch, self._start, self.t, self.rtol, np.zeros(len(names))))
-        self._values = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
+        sizes = dict(zip(names, batch.checked(non_negative(batch, followed.records, rtol))[0], strict=True))
+        self._values, self._members = ({name: sizes[name] for name in x} for x in (strata.declared, strata.owner))
         self.error, self.work, self._recipe = float(followed.errors[0]), float(followed.work[0]), followed.recipe
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -62,7 +76,7 @@ class Solution(NamedMapping[Array]):
         return Tracer(Batch(self.model), self._start, self._recipe, self.rtol)
 
     def density(self, name: str, ages: ArrayLike) -> Array:
-        """The density of a compartment, with shape (times, ages); zero past the end of its clock.
+        """The density of a compartment, with shape (times, ages, *strata); zero past the end of its clock.
 
         Examples
         --------
@@ -70,14 +84,17 @@ class Solution(NamedMapping[Array]):
         >>> sol.density("S", [1, 20, 40, 60]).shape
         (3, 4)
         """
-        return self._densities([name], ages)[name]
+        strata = self.model._equations.strata
+        return strata.stacked(strata.compartment(name).axes, self._densities(strata.members(name), ages).values())
 
     def _densities(self, names: list[str], ages: ArrayLike) -> dict[str, Array]:
-        """Several of one clock, for the price of one."""
-        checked = checked_ages(self.model._equations, names[0], ages)
-        clock = str(self.model._equations.clock_of[names[0]])
+        """Several members of one clock, for the price of one."""
+        equations = self.model._equations
+        checked = checked_ages(equations, equations.strata.owner[names[0]].name, ages)
+        clock = str(equations.clock_of[names[0]])
         distinct, index = np.unique(checked, return_inverse=True)
-        inside, found = distinct[distinct <= self.model.ages[clock]], None
+        speed = equations.speeds[clock]
+        inside, found = distinct[distinct <= self.model.ages[clock]] / speed, None
         if isinstance(self._recipe, CellRecipe) and inside.size:
             peaks = {name: self[name].max() for name in names}
             found = densities_at(Batch(self.model), self._start, self.t, self.rtol, clock, inside, peaks)
@@ -85,18 +102,23 @@ class Solution(NamedMapping[Array]):
             times, points = (x.ravel() for x in np.meshgrid(self.t, inside, indexing="ij"))
             found = {x: y.reshape(len(self.t), -1) for x, y in self._tracer.densities(clock, times, points).items()}
         beyond = (0, 0), (0, len(distinct) - len(inside))
-        return {name: np.pad(found[name], beyond)[:, index.reshape(checked.shape)] for name in names}
+        return {name: np.pad(found[name], beyond)[:, index.reshape(checked.shape)] / speed for name in names}
 
     def _observe(self, graphs: tuple[Node, ...], counters: tuple[Node, ...] = (), floor: float = 0.0) -> Array:
         """Further records, from a new solve under the same promise. The totals come along to steer it."""
         batch = Batch(self.model)
-        sizes = tuple(size_of(batch.equations, name) for name in self)
+        sizes = _sizes(batch.equations)
+        recorded = dict(zip(sizes, batch.equations.strata.names, strict=True))
+        if not counters and all(x in recorded for x in graphs):
+            return np.array([self[recorded[x]] for x in graphs])
         floors = np.append(np.zeros(len(sizes)), np.full(len(graphs) + len(counters), floor))
         request = Request(sizes + graphs, counters)
         return batch.checked(follow(request, batch, self._start, self.t, self.rtol, floors)).records[0, len(sizes) :]
 
     def observe(self, expression: str, **parameters: Parameter) -> Array:
         """The value of an expression at each time, as accurate as the totals. Keywords define further parameters.
+
+        There is a further axis for each stratum with which it varies, in the model's order.
 
         Examples
         --------
@@ -105,12 +127,29 @@ class Solution(NamedMapping[Array]):
         array([31.606, 31.606])
         """
         equations = self.model._equations
-        graph = equations.expression(expression, None, "observe", parameters)
-        if self.model.ages and not leaves([graph], "integral"):  # no mesh could give it to a tolerance
-            start = {equations.scope[name]: total[0] for name, total in self.items()} | {T: self.t[0]}
-            if not np.isfinite(evaluate([graph], equations.known(self.model._values) | start)[0]).all():
+        axes, graphs = equations.stratified(expression, None, "observe", parameters)
+        if self.model.ages and not leaves(graphs, "integral"):  # no mesh could give it to a tolerance
+            start = {equations.scope[name]: self[name][0] for name in equations.clock_of} | {T: self.t[0]}
+            if not all(np.isfinite(x).all() for x in evaluate(graphs, equations.known(self.model._values) | start)):
                 raise ModelError(f"observe: {expression} is not finite at the first time, t = {self.t[0]:g}")
-        return self._observe((graph,))[0]
+        return equations.strata.stacked(axes, self._observe(graphs))
+
+    def to_xarray(self) -> Any:
+        """The totals over age as an `xarray.Dataset`, with the dimensions ``t`` and each compartment's strata.
+
+        Examples
+        --------
+        >>> model = mk.Model(strata={"sex": ["f", "m"]}, compartments=["N(sex)"], flows=[mk.Outflow("N", 1)])
+        >>> mk.simulate(model, t=[0, 1], initial={"N": 1}).to_xarray()["N"].dims
+        ('t', 'sex')
+        """
+        strata = self.model._equations.strata
+        variables = {
+            name: (("t", *x.axes), strata.stacked(x.axes, map(self.__getitem__, strata.members(name))))
+            for name, x in strata.declared.items()
+        }
+        coordinates = {"t": self.t} | {name: list(labels) for name, labels in strata.labels.items()}
+        return require("xarray", "store").Dataset(variables, coordinates)
 
     @cached_property
     def incidence(self) -> Array:
@@ -150,7 +189,8 @@ def simulate(model: Model, t: ArrayLike, initial: State, rtol: float = 1e-6) -> 
     initial : mapping or Equilibrium
         For each compartment a number, an expression in age, a function of age or `Bands`. For a compartment with a
         clock these give the density, also a plain number; a table from `read_population` gives head counts. One that
-        is left out starts at its disease-free value. A pandas Series serves as a mapping.
+        is left out starts at its disease-free value. A value holds in each stratum, unless it is a `By` or the name
+        is that of one stratum, as ``"I[f, low]"``. A pandas Series serves as a mapping.
     rtol : float
         Each total is within `rtol` times its largest returned value of the exact one.
 

@@ -176,7 +176,8 @@ class Steady:
         doubtful = SolverError("the point is so close to a bifurcation that rounding spoils its endemic state")
         self.batch.fail(states.rows[states.uncertainty > PROMISED], doubtful)
         self.warn_of_stable_rivals()
-        return {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
+        sizes = {name: self._at_points(states, size) for name, size in self.sizes(states).items()}
+        return self.batch.equations.strata.sums(sizes) | sizes
 
     @cached_property
     def endemic_profiles(self) -> dict[int, Profiles]:
@@ -214,7 +215,7 @@ class Steady:
         return result
 
     def sizes(self, states: States) -> dict[str, Array]:
-        """The total of each compartment. One that only collects people is infinite if any arrive."""
+        """The total of each member of a compartment. One that only collects people is infinite if any arrive."""
         plan = self.plan
         sizes = dict(zip(self.batch.equations.clock_of, states.values.sizes.T, strict=True))
         for name in sizes.keys() - plan.everyone:

@@ -18,8 +18,8 @@ from ..errors import ModelError
 from ..lowering.states import HasState, entries_of
 from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.model import Model
-from ..model.parser import Text
 from ..model.piecewise import Piecewise, fit, vectorised
+from ..model.resolver import names_in
 from ..model.tables import Bands, Table
 from .study import Study
 
@@ -44,10 +44,8 @@ def _state(study: Study, what: str) -> dict[str, Any] | None:
 
 def _entry(value: Any, model: Model) -> Any:
     """An expression comes with the head counts that it uses, since plain `Bands` in their place would be a density."""
-    if not isinstance(value, str):
-        return value
     scope = model._equations.scope
-    tables = head_counts_in(*(scope[name] for name in Text(value, "a state").names if name in scope))
+    tables = head_counts_in(*(scope[name] for name in names_in(value, "a state") if name in scope))
     return {"expression": value, "head_counts": list(tables.values())} if tables else value
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, is_number
 from ..errors import ModelError, unknown
-from ..model.definition import as_mapping
+from ..model.arguments import as_mapping
 from .memory import require_memory
 from .points import whole_number
 

@@ -92,7 +92,7 @@ class Study:
                 raise ModelError(f"no rate uses the parameter {name!r}, so sweeping it would change nothing")
 
     def _output(self, name: str) -> Output:
-        compartments = self.model._equations.clock_of
+        compartments = self.model._equations.strata.names
         known = {kind.replace("X", x): (kind, x) for kind in (*MOVING, *STEADY) for x in compartments}
         if not isinstance(name, str) or name not in known:
             kinds = [*STEADY, *MOVING]
@@ -104,7 +104,7 @@ class Study:
     @property
     def chunk_sizes(self) -> tuple[int, int]:
         """The fewest points that repay the overhead of a chunk, and the most that keep its memory and time modest."""
-        plan_size = len(self.model.compartments) + 4
+        plan_size = len(self.model._equations.clock_of) + 4
         fewest, most = 1024, 4096
         if self.kinds & STEADY.keys():
             plan_size = max(plan_size, Steady(Batch(self.model)).plan.columns.differentiated)
@@ -113,7 +113,7 @@ class Study:
         if self.kinds & {"stable", "root"} and self.model.ages:
             fewest, most = fewest // 2, most // 8
         if self.kinds & MOVING.keys() and self.t is not None:
-            most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model.compartments)))
+            most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model._equations.clock_of)))
             if densities := sum(map(bool, self.model._equations.clock_of.values())):  # a rough guide to the cost
                 fewest, most = max(4, 256 // densities**2), min(most, 256)
         return max(1, min(fewest, most)), max(1, most)
@@ -144,7 +144,7 @@ class Study:
         assert self.t is not None and self.initial is not None
         wanted = {name: output for name, output in self.outputs.items() if output.kind in MOVING}
         names = list(dict.fromkeys(output.compartment for output in wanted.values()))
-        request = Request.sizes(batch.equations, names)
+        request = Request(tuple(map(batch.equations.size, names)))
         start = starting_state(batch, self.initial, self.t)
         sizes = non_negative(
             batch, follow(request, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol
