@@ -12,7 +12,7 @@ from ..arrays import Array, finite_array, is_number
 from ..caching import cached_property
 from ..errors import ModelError, SolverError, check_keys
 from ..lowering.states import State
-from ..model.definition import as_mapping
+from ..model.arguments import as_mapping
 from ..model.model import Model
 from ..model.slips import warn
 from ..results.starts import Initial

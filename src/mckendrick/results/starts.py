@@ -12,7 +12,7 @@ from ..errors import ModelError, within
 from ..lowering.batch import Batch
 from ..lowering.populations import populations
 from ..lowering.states import Given, Start, State, entries_of
-from ..model.definition import checked_value
+from ..model.arguments import checked_value
 from ..model.equations import names_in
 from ..model.flows import Parameter
 from ..model.model import Model
