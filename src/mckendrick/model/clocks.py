@@ -35,6 +35,11 @@ class Clock(CheckedKeywords):
     speed : float
         The age gained in one unit of time: 1/365 for ages in years and time in days. It may be text, as "1/365".
 
+    Raises
+    ------
+    ModelError
+        If `speed` is not a positive number. The end is checked when the `Model` is built.
+
     Examples
     --------
     >>> days = mk.Model({"a": mk.Clock(80, speed=1 / 365)}, ["N(a)"], flows=[mk.Inflow("N", 1)])

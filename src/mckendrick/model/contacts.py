@@ -42,6 +42,11 @@ class ContactMatrix(Table):
         In place of `edges`: the stratum whose labels the rows and columns stand for. `values` may then be a
         `ContactMatrix` by age, as `read_contact_matrix` gives it.
 
+    Raises
+    ------
+    ModelError
+        If the values are not square, finite and at least 0, or the edges do not fit them.
+
     Examples
     --------
     >>> home = mk.ContactMatrix([[8, 3], [1, 6]], edges=[0, 18])
@@ -133,6 +138,11 @@ class ContactMatrix(Table):
     def transpose(self) -> ContactMatrix:
         """The matrix with rows and columns swapped, for a source whose columns are the participants.
 
+        Returns
+        -------
+        ContactMatrix
+            On the same bands, in the same unit.
+
         Examples
         --------
         >>> mk.ContactMatrix([[8, 1], [3, 6]], [0, 18]).transpose().values
@@ -151,6 +161,16 @@ class ContactMatrix(Table):
         population : Bands or array_like
             Persons in the matrix's bands, or `Bands` of persons in these or finer ones.
 
+        Returns
+        -------
+        float
+            Without a unit. It is 0 for a reciprocal matrix.
+
+        Raises
+        ------
+        ModelError
+            If the population does not fit the bands, or leaves one empty.
+
         Examples
         --------
         >>> mk.ContactMatrix([[8, 3], [1, 6]], [0, 18]).reciprocity_error([1000, 3000])
@@ -160,7 +180,22 @@ class ContactMatrix(Table):
         return float(np.abs(total - total.T).sum() / (total.sum() or 1))
 
     def check_orientation(self, population: Bands | ArrayLike) -> None:
-        """Warn if the transpose has less than half the reciprocity error, a sign that rows and columns are swapped.
+        """Warn if rows and columns seem to be swapped.
+
+        Parameters
+        ----------
+        population : Bands or array_like of shape (n,)
+            As in `reciprocity_error`.
+
+        Raises
+        ------
+        ModelError
+            If the population does not fit the bands, or leaves one empty.
+
+        Warns
+        -----
+        McKendrickWarning
+            If the reciprocity error is above 0.01, and that of the transpose is less than half of it.
 
         Examples
         --------
@@ -178,7 +213,25 @@ class ContactMatrix(Table):
     def make_reciprocal(self, population: Bands | ArrayLike) -> ContactMatrix:
         """The matrix in which ``N[i]*C[i, j]`` and ``N[j]*C[j, i]`` both become their mean.
 
-        `population` is as in `reciprocity_error`. Warns as `check_orientation` does.
+        Parameters
+        ----------
+        population : Bands or array_like of shape (n,)
+            As in `reciprocity_error`.
+
+        Returns
+        -------
+        ContactMatrix
+            On the same bands, in the same unit.
+
+        Raises
+        ------
+        ModelError
+            If the population does not fit the bands, or leaves one empty.
+
+        Warns
+        -----
+        McKendrickWarning
+            As for `check_orientation`.
 
         Examples
         --------
@@ -195,7 +248,7 @@ class ContactMatrix(Table):
         """The matrix on other bands, with the same total number of contacts.
 
         Merged rows are averaged over their people, and merged columns are added. A band that is split keeps its
-        row, and shares its column in proportion to the population. Warns as `check_orientation` does.
+        row, and shares its column in proportion to the population.
 
         Parameters
         ----------
@@ -203,6 +256,21 @@ class ContactMatrix(Table):
             The lower ends of the new bands.
         population : Bands or array_like
             As in `reciprocity_error`. One of its bands must start at each old and each new edge.
+
+        Returns
+        -------
+        ContactMatrix
+            With a row and a column for each of `edges`, in the same unit.
+
+        Raises
+        ------
+        ModelError
+            If the edges do not increase from 0, or the population does not fit them.
+
+        Warns
+        -----
+        McKendrickWarning
+            As for `check_orientation`.
 
         Examples
         --------

@@ -19,6 +19,18 @@ Parameter = Rate | ContactMatrix
 class Inflow(CheckedKeywords):
     """People enter `target`, at age 0 if it has a clock. `rate` is an amount per unit time.
 
+    Parameters
+    ----------
+    target : str
+        The compartment that people enter. A density is entered at age 0.
+    rate : float, str, table or callable
+        An amount per unit time, not per head. It cannot vary with age, except inside an integral.
+
+    Raises
+    ------
+    ModelError
+        For a misspelt keyword. All else is checked when the `Model` is built.
+
     Examples
     --------
     >>> mk.Inflow("S", "integral(fertility*S)").target
@@ -33,6 +45,18 @@ class Inflow(CheckedKeywords):
 @dataclass(frozen=True)
 class Outflow(CheckedKeywords):
     """People leave the model from `source`, at `rate` per head.
+
+    Parameters
+    ----------
+    source : str
+        The compartment that people leave.
+    rate : float, str, table or callable
+        Per head and unit time. It may vary with the source's age.
+
+    Raises
+    ------
+    ModelError
+        For a misspelt keyword. All else is checked when the `Model` is built.
 
     Examples
     --------
@@ -51,6 +75,20 @@ class Transition(CheckedKeywords):
 
     They keep their age if both share a clock. Otherwise they enter a density at age 0.
 
+    Parameters
+    ----------
+    source : str
+        The compartment that people leave.
+    target : str
+        The compartment that they enter.
+    rate : float, str, table or callable
+        Per head and unit time. It may vary with the source's age.
+
+    Raises
+    ------
+    ModelError
+        For a misspelt keyword. All else is checked when the `Model` is built.
+
     Examples
     --------
     >>> mk.Transition("S", "V", "where(1 < a < 2, 0.7, 0)").target
@@ -65,6 +103,20 @@ class Transition(CheckedKeywords):
 @dataclass(frozen=True)
 class Infection(CheckedKeywords):
     """A transition that counts as a new infection. `rate` is the force of infection.
+
+    Parameters
+    ----------
+    source : str
+        The compartment of those at risk.
+    target : str
+        The infected compartment that they enter.
+    rate : float, str, table or callable
+        Per head of the source and unit time, so ``beta*I`` and not ``beta*S*I``. It may vary with the source's age.
+
+    Raises
+    ------
+    ModelError
+        For a misspelt keyword. All else is checked when the `Model` is built.
 
     Examples
     --------

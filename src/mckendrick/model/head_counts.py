@@ -25,10 +25,15 @@ class HeadCounts(Bands):
 
     Parameters
     ----------
-    edges, values : array_like
+    edges, values : array_like of shape (n,)
         The lower ends of the bands, increasing from 0, and the people in each.
     max_age : float, optional
         Where the last band ends, unless the clock ends sooner. An unbounded clock needs it.
+
+    Raises
+    ------
+    ModelError
+        As for `Bands`, and if a count is negative or `max_age` is not past the last edge.
 
     Examples
     --------
@@ -56,7 +61,22 @@ class HeadCounts(Bands):
         return float(max_age)
 
     def density(self, max_age: float | None = None) -> Bands:
-        """People per unit of age, for use in a rate or an integral. It is zero from `max_age`, by default its own.
+        """The counts spread evenly over their bands, for use in a rate or an integral.
+
+        Parameters
+        ----------
+        max_age : float, optional
+            Where the last band ends. By default the table's own `max_age`.
+
+        Returns
+        -------
+        Bands
+            People per unit of age, and zero from `max_age`.
+
+        Raises
+        ------
+        ModelError
+            If there is no `max_age`, or it is not past the last edge.
 
         Examples
         --------

@@ -53,6 +53,16 @@ def seasonal(mean: Amount, amplitude: Amount, period: Amount = 1, peak: Amount =
     peak : float or str
         A time at which the value is highest.
 
+    Returns
+    -------
+    str
+        An expression, to use as a rate or a parameter, or to add to another.
+
+    Raises
+    ------
+    ModelError
+        If an argument is neither a number nor text, or a number is out of its range.
+
     Examples
     --------
     >>> mk.seasonal("b", 0.2, peak=0.1)
@@ -85,7 +95,7 @@ def campaign(
     Parameters
     ----------
     start, end : float or str
-        With `rate`, `end` may be ``math.inf``.
+        In the model's unit of time. With `rate`, `end` may be ``math.inf``.
     rate : float or str, optional
         Per head and unit time.
     coverage : float or str, optional
@@ -94,6 +104,16 @@ def campaign(
         The eligible ages, from the first up to the second, which may be ``math.inf``.
     clock : str
         The clock to which `ages` refers.
+
+    Returns
+    -------
+    str
+        An expression, to use as a rate or a parameter, or to add to another.
+
+    Raises
+    ------
+    ModelError
+        Unless there is just one of `rate` and `coverage`, or if a number is out of its range.
 
     Examples
     --------

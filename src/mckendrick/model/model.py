@@ -140,7 +140,22 @@ class Model(CheckedKeywords):
         return check
 
     def with_parameters(self, /, **changes: Parameter) -> Model:
-        """A new model with some parameters changed. A new name must be used by some expression.
+        """A new model with some parameters changed.
+
+        Parameters
+        ----------
+        **changes : float, str, table or callable
+            The new values. A new name must be used by some expression.
+
+        Returns
+        -------
+        Model
+            This one stays as it is.
+
+        Raises
+        ------
+        ModelError
+            If no expression uses a new name, or a value makes the definition wrong.
 
         Examples
         --------
@@ -159,6 +174,20 @@ class Model(CheckedKeywords):
     def from_dict(cls, data: Mapping[str, Any]) -> Model:
         """The model that `to_dict` describes.
 
+        Parameters
+        ----------
+        data : mapping
+            The arguments of `Model`, in which each flow and table is a mapping with a ``kind``.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        ModelError
+            If a key is unknown, or the definition is wrong.
+
         Examples
         --------
         >>> flow = {"kind": "outflow", "source": "N", "rate": "0.1"}
@@ -169,6 +198,11 @@ class Model(CheckedKeywords):
 
     def to_dict(self) -> dict[str, Any]:
         """The definition as dictionaries, lists, text and numbers. A callable parameter stays as it is.
+
+        Returns
+        -------
+        dict
+            The arguments of `Model`, in the form that `from_dict` reads.
 
         Examples
         --------

@@ -53,9 +53,15 @@ class By(Table):
     Parameters
     ----------
     stratum : str
+        The name of one of the model's strata.
     values : list or mapping
         In the order of the stratum's labels, or by label. Each is anything that a parameter may be, also another
         `By`. A table such as that of `read_population` gives the value of each of its bands.
+
+    Raises
+    ------
+    ModelError
+        If a value cannot be a parameter. The labels are checked when the `Model` is built.
 
     Examples
     --------
@@ -95,6 +101,11 @@ class By(Table):
 
     def to_dict(self) -> dict[str, Any]:
         """The values as plain data, in the form that `Model.from_dict` reads.
+
+        Returns
+        -------
+        dict
+            With the `kind` of the table and its arguments.
 
         Examples
         --------

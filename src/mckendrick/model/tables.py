@@ -33,6 +33,11 @@ class Table(CheckedKeywords):
     def to_dict(self) -> dict[str, Any]:
         """The table as lists and numbers, in the form that `Model.from_dict` reads.
 
+        Returns
+        -------
+        dict
+            With the `kind` of the table and its arguments.
+
         Examples
         --------
         >>> mk.Bands([0, 5], [1, 2]).to_dict()
@@ -83,12 +88,19 @@ def _values_at(function: Piecewise, x: ArrayLike) -> Array:
 class Bands(Table):
     """A function of age that is constant from each edge to the next.
 
+    Call it with an array of ages for its values there, in the same shape.
+
     Parameters
     ----------
-    edges : array_like
-        The lower ends of the bands, increasing from 0. The last band is open.
-    values : array_like
+    edges : array_like of shape (n,)
+        The lower ends of the bands, increasing from 0, in the unit of the clock. The last band is open.
+    values : array_like of shape (n,)
         One value for each band.
+
+    Raises
+    ------
+    ModelError
+        If the edges do not increase from 0, a value is not finite, or the lengths differ.
 
     Examples
     --------
@@ -147,15 +159,23 @@ class Bands(Table):
 class Schedule(Table):
     """A rate given as a table over time.
 
+    Call it with an array of times for its values there, in the same shape.
+
     Parameters
     ----------
-    times, values : array_like
-        Increasing times, and the value at each. The first value also holds before the table, the last after it,
-        unless there is a `period`.
+    times, values : array_like of shape (n,)
+        Increasing times in the model's unit, and the value at each. The first value also holds before the table, the
+        last after it, unless there is a `period`.
     interpolation : {"step", "linear"}
         Whether a value holds until the next time, or changes linearly towards the next value.
     period : float or str, optional
         The table repeats after this time, in both directions. Text is an expression in the numeric parameters.
+
+    Raises
+    ------
+    ModelError
+        If the times do not increase, a value is not finite, the lengths differ, or the period is shorter than the
+        table.
 
     Examples
     --------

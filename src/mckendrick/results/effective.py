@@ -25,7 +25,7 @@ def r_effective(result: Equilibrium) -> float: ...
 @overload
 def r_effective(result: Solution) -> Array: ...
 def r_effective(result: Result) -> float | Array:
-    """The effective reproduction number: one number for an equilibrium, or one for each time of a solution.
+    """The effective reproduction number.
 
     It is the spectral radius of the next-generation operator if the population and all rates stayed as they are at
     that time: R0*S/N in an SIR model, R0 in the disease-free state, and 1 in an endemic one. The exception is a force
@@ -33,6 +33,22 @@ def r_effective(result: Result) -> float | Array:
     A reinfection is a new case, and ends the one before it.
 
     With clocks, each time costs a few hundred characteristics, so ask for no more times than you need.
+
+    Parameters
+    ----------
+    result : Solution or Equilibrium
+
+    Returns
+    -------
+    float, or ndarray of shape (times,)
+        One number for an equilibrium, or one for each time of a solution. It has no unit.
+
+    Raises
+    ------
+    ModelError
+        If `result` is neither, or its model has no infection.
+    SolverError
+        If the operator cannot be found at some time.
 
     Examples
     --------

@@ -77,7 +77,24 @@ class Equilibrium(NamedMapping[float]):
         }
 
     def density(self, name: str, ages: ArrayLike) -> Array:
-        """The density of a compartment at `ages`, with a further axis for each stratum; zero past the end of its clock.
+        """The density of a compartment.
+
+        Parameters
+        ----------
+        name : str
+            A compartment with a clock.
+        ages : array_like
+            In the unit of its clock.
+
+        Returns
+        -------
+        ndarray of shape (ages, *strata)
+            People per unit of age; zero past the end of the clock.
+
+        Raises
+        ------
+        ModelError
+            If the compartment is unknown or has no clock, or an age is negative or not a number.
 
         Examples
         --------
@@ -101,9 +118,24 @@ class Equilibrium(NamedMapping[float]):
         return system.batch.checked(evaluation.values.observables[0])
 
     def observe(self, expression: str, **parameters: Parameter) -> Any:
-        """The value of an expression in this state. Keywords define further parameters for it.
+        """The value of an expression in this state.
 
-        It is a number, or an array with an axis for each stratum with which it varies, in the model's order.
+        Parameters
+        ----------
+        expression : str
+            In totals, integrals and parameters, such as ``"integral(a*S)"``.
+        **parameters : float, str, table or callable
+            Further names for the expression.
+
+        Returns
+        -------
+        float, or ndarray of shape (*strata)
+            With an axis for each stratum with which it varies, in the model's order.
+
+        Raises
+        ------
+        ModelError
+            If the expression is wrong, or has a density or an age outside an integral.
 
         Examples
         --------
@@ -139,7 +171,19 @@ def r0(model: Model, at: State | None = None) -> float:
     ----------
     model : Model
     at : mapping or Equilibrium, optional
-        The disease-free state to invade. A closed population needs it.
+        The disease-free state to invade. A closed population needs it. Values are as for `initial` in `simulate`.
+
+    Returns
+    -------
+    float
+        New infections per case, without a unit. Where a cycle takes several generations, it is the number for one.
+
+    Raises
+    ------
+    ModelError
+        If nothing is infected, rates depend on time, or the disease-free state does not exist or needs `at`.
+    SolverError
+        If the disease-free state or the operator cannot be found to that accuracy.
 
     Examples
     --------
@@ -151,7 +195,23 @@ def r0(model: Model, at: State | None = None) -> float:
 
 
 def growth_rate(model: Model, at: State | None = None) -> float:
-    """The exponential rate at which a small outbreak grows, or dies out if negative. `at` is as for `r0`.
+    """The exponential rate at which a small outbreak grows, or dies out if negative.
+
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+
+    Returns
+    -------
+    float
+        Per unit time. The doubling time is log(2) divided by it.
+
+    Raises
+    ------
+    ModelError, SolverError
+        As for `r0`.
 
     Examples
     --------
@@ -165,7 +225,21 @@ def growth_rate(model: Model, at: State | None = None) -> float:
 def population_growth(model: Model) -> float:
     """The growth rate, without disease, of a population whose births are proportional to its size.
 
-    It is stationary where this is 0.
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    float
+        Per unit time. The population is stationary where it is 0.
+
+    Raises
+    ------
+    ModelError
+        If the model has no such population, or rates depend on time.
+    SolverError
+        If the rate cannot be found.
 
     Examples
     --------
@@ -186,6 +260,23 @@ def disease_free(model: Model, at: State | None = None) -> Equilibrium:
 
     A stationary population that reproduces is given per unit birth rate, or in the size of `at`.
 
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        The size of a closed population, as for `r0`.
+
+    Returns
+    -------
+    Equilibrium
+
+    Raises
+    ------
+    ModelError
+        If rates depend on time, or the population has no steady state or needs `at`.
+    SolverError
+        If no such state is found.
+
     Examples
     --------
     >>> mk.disease_free(mk.models.seis())
@@ -196,15 +287,30 @@ def disease_free(model: Model, at: State | None = None) -> Equilibrium:
 
 
 def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
-    """The steady state with the most infected, to 1e-8, or None if there is none with any.
+    """The steady state with the most infected, to 1e-8. No guess is needed.
 
-    No guess is needed. `at` gives the size of a closed population. If that state is unstable and another is stable, a
-    warning says so.
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        The size of a closed population, as for `r0`.
+
+    Returns
+    -------
+    Equilibrium or None
+        None if no steady state has any infected.
 
     Raises
     ------
+    ModelError
+        If rates depend on time, or the population has no steady state or needs `at`.
     SolverError
         If R0 > 1 and no state is found, or if the most infected one lies on a jump in a rate.
+
+    Warns
+    -----
+    McKendrickWarning
+        If that state is unstable and another is stable, or so near a bifurcation that rounding spoils its accuracy.
 
     Examples
     --------
@@ -220,9 +326,32 @@ def endemic(model: Model, at: State | None = None) -> Equilibrium | None:
 
 
 def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
-    """All steady states that were found, from the least infected to the most.
+    """All steady states that a search finds.
 
     The search follows the endemic branch and adds scattered starts. It cannot prove that there are no others.
+
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        The size of a closed population, as for `r0`.
+
+    Returns
+    -------
+    list of Equilibrium
+        From the least infected to the most.
+
+    Raises
+    ------
+    ModelError
+        If rates depend on time, or the population has no steady state or needs `at`.
+    SolverError
+        If R0 > 1 and no infected state is found.
+
+    Warns
+    -----
+    McKendrickWarning
+        If a state with more infected was missed, as one on a jump in a rate is.
 
     Examples
     --------
@@ -247,7 +376,25 @@ def equilibria(model: Model, at: State | None = None) -> list[Equilibrium]:
 
 
 def equilibrium(model: Model, guess: State) -> Equilibrium:
-    """The steady state that Newton's method reaches from `guess`. A closed population keeps the size of the guess.
+    """The steady state that Newton's method reaches from a guess.
+
+    Parameters
+    ----------
+    model : Model
+    guess : mapping or Equilibrium
+        As `initial` in `simulate`. A closed population keeps its size.
+
+    Returns
+    -------
+    Equilibrium
+        Stable or not, and not always the nearest.
+
+    Raises
+    ------
+    ModelError
+        If the guess is no state of this model, or rates depend on time.
+    SolverError
+        If no steady state is reached.
 
     Examples
     --------

@@ -134,6 +134,13 @@ def incidence_by_age(
         Of shape (times, bands, *strata), without the times for an equilibrium. The strata are those that all the
         sources have.
 
+    Raises
+    ------
+    ModelError
+        If the edges do not increase from 0, the sources share no clock, or `cumulative` is asked of an equilibrium.
+    SolverError
+        If a band cannot be found to `rtol`.
+
     Examples
     --------
     >>> mk.incidence_by_age(mk.endemic(mk.models.sei(max_age=100)), [0, 5, 20]).round(3)
@@ -157,9 +164,25 @@ def incidence_by_age(
 
 
 def mean_age_at_infection(result: Result, *, source: Names | None = None) -> Any:
-    """The mean age of those who are being infected: one number, or one for each time and stratum. NaN where nobody is.
+    """The mean age of those who are being infected.
 
-    `source` is as for `incidence_by_age`.
+    Parameters
+    ----------
+    result : Solution or Equilibrium
+    source : str or list of str, optional
+        As for `incidence_by_age`.
+
+    Returns
+    -------
+    float, or ndarray of shape (times, *strata)
+        In the unit of the clock, and without the times for an equilibrium. NaN where nobody is being infected.
+
+    Raises
+    ------
+    ModelError
+        If the model has no infections, or their sources share no clock.
+    SolverError
+        If the mean cannot be found to `rtol`.
 
     Examples
     --------
@@ -215,14 +238,20 @@ def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source:
     ----------
     result : Solution or Equilibrium
     ages : array_like
-        Left out if `source` has no clock.
+        In the unit of the clock of `source`. Left out if it has none.
     source : str, optional
         The person's compartment. It is needed if several can be infected.
 
     Returns
     -------
     ndarray
-        Of shape (times, ages, *strata), without the times for an equilibrium. NaN past the end of the clock.
+        Per unit time. Of shape (times, ages, *strata), without the times for an equilibrium. NaN past the end of the
+        clock.
+
+    Raises
+    ------
+    ModelError
+        If the model has no `Infection`, or needs `source` or `ages` and lacks them.
 
     Examples
     --------
@@ -259,6 +288,7 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     ----------
     result : Solution or Equilibrium
     ages : array_like
+        In the unit of the clock of `positive`.
     positive : str or list of str
         The compartments that test positive. Whether the vaccinated do depends on the test.
     among : list of str, optional
@@ -269,6 +299,11 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     -------
     ndarray
         Of shape (times, ages, *strata), without the times for an equilibrium. NaN at ages at which there is nobody.
+
+    Raises
+    ------
+    ModelError
+        If a compartment is unknown, the tested share no clock, or `among` lacks one of `positive`.
 
     Examples
     --------

@@ -41,8 +41,10 @@ class Solution(NamedMapping[Array]):
     Attributes
     ----------
     model : Model
-    t : ndarray
+    t : ndarray of shape (times,)
+        The output times.
     rtol : float
+        The tolerance that was asked for.
     error : float
         The estimated largest error of any total, relative to that total's largest value. It is at most `rtol`.
     work : float
@@ -76,7 +78,24 @@ class Solution(NamedMapping[Array]):
         return Tracer(Batch(self.model), self._start, self._recipe, self.rtol)
 
     def density(self, name: str, ages: ArrayLike) -> Array:
-        """The density of a compartment, with shape (times, ages, *strata); zero past the end of its clock.
+        """The density of a compartment at each time.
+
+        Parameters
+        ----------
+        name : str
+            A compartment with a clock.
+        ages : array_like
+            In the unit of its clock.
+
+        Returns
+        -------
+        ndarray of shape (times, ages, *strata)
+            People per unit of age; zero past the end of the clock.
+
+        Raises
+        ------
+        ModelError
+            If the compartment is unknown or has no clock, or an age is negative or not a number.
 
         Examples
         --------
@@ -116,9 +135,26 @@ class Solution(NamedMapping[Array]):
         return batch.checked(follow(request, batch, self._start, self.t, self.rtol, floors)).records[0, len(sizes) :]
 
     def observe(self, expression: str, **parameters: Parameter) -> Array:
-        """The value of an expression at each time, as accurate as the totals. Keywords define further parameters.
+        """The value of an expression at each time, as accurate as the totals.
 
-        There is a further axis for each stratum with which it varies, in the model's order.
+        Parameters
+        ----------
+        expression : str
+            In totals, integrals and parameters, such as ``"integral(a*S)"``.
+        **parameters : float, str, table or callable
+            Further names for the expression.
+
+        Returns
+        -------
+        ndarray of shape (times, *strata)
+            With an axis for each stratum with which it varies, in the model's order.
+
+        Raises
+        ------
+        ModelError
+            If the expression is wrong, or has a density or an age outside an integral.
+        SolverError
+            If it cannot be found to `rtol`.
 
         Examples
         --------
@@ -184,8 +220,8 @@ def simulate(model: Model, t: ArrayLike, initial: State, rtol: float = 1e-6) -> 
     Parameters
     ----------
     model : Model
-    t : array_like
-        Increasing output times. The start is at ``t[0]``.
+    t : array_like of shape (times,)
+        Increasing output times, in the unit in which the rates are given. The start is at ``t[0]``.
     initial : mapping or Equilibrium
         For each compartment a number, an expression in age, a function of age or `Bands`. For a compartment with a
         clock these give the density, also a plain number; a table from `read_population` gives head counts. One that
@@ -194,8 +230,15 @@ def simulate(model: Model, t: ArrayLike, initial: State, rtol: float = 1e-6) -> 
     rtol : float
         Each total is within `rtol` times its largest returned value of the exact one.
 
+    Returns
+    -------
+    Solution
+        ``sol["I"]`` has the shape (times,), in the unit of `initial` and the inflows.
+
     Raises
     ------
+    ModelError
+        If the times, the state or `rtol` are wrong, or a rate is negative.
     SolverError
         If that accuracy cannot be reached, or the solution blows up.
 
