@@ -83,6 +83,7 @@ class Fit:
         Parameters
         ----------
         name : str
+            A fitted parameter.
         values : array_like of shape (n,), optional
             By default 21 that reach three standard errors to either side, within the bounds; or all of the range, if
             there is no standard error.
@@ -179,6 +180,7 @@ def fit(
     ----------
     model : Model
     data : Observed or list of Observed
+        Several are independent, so their log-likelihoods add up.
     bounds : mapping
         ``(low, high)`` for each parameter to fit: one of the model's, or a name that only `data` or `initial` use.
         Either end may be infinite. A range above 0 is searched on a logarithmic scale.

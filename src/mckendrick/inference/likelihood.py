@@ -49,8 +49,8 @@ class Likelihood(CheckedKeywords):
     ----------
     model : Model
         With a parameter, of the value 1, for each of the `names` that it lacked.
-    data : tuple of Observed
-    names : tuple of str
+    data, names : tuple
+        As given.
     failures : int
         How many points could not be solved so far. Each copy in another process counts its own.
     last_failure : str or None
@@ -139,10 +139,25 @@ class Likelihood(CheckedKeywords):
         return found
 
     def gradient(self, x: ArrayLike) -> Array:
-        """The derivatives by `names`, in the shape of `x`. What the model expects is differentiated to 1e-4.
+        """The derivatives of the log-likelihood by `names`. What the model expects is differentiated to 1e-4.
 
         They are NaN where the likelihood is -inf. At the edge of what the model allows, such as a rate of 0, a
         derivative is the one-sided one.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., len(names))
+            The values of the parameters.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `x`, per unit of each parameter.
+
+        Raises
+        ------
+        ModelError
+            If the last axis of `x` has the wrong length.
 
         Warns
         -----

@@ -161,6 +161,11 @@ class Observed(CheckedKeywords):
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain data, which ``Observed(**data)`` reads. Those that were left out are absent.
 
+        Returns
+        -------
+        dict
+            Text, numbers and lists, by the name of the argument.
+
         Examples
         --------
         >>> mk.Observed("I", [1], [3], "poisson").to_dict()

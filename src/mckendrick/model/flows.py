@@ -131,10 +131,22 @@ class Infection(CheckedKeywords):
 
 @dataclass(frozen=True)
 class Migration(CheckedKeywords):
-    """People of `compartment` move from label i of a stratum to label j, at the rate M[i, j] per head.
+    """People move from label i of a stratum to label j, at the rate M[i, j] per head and unit time.
 
-    They keep their age. `rate` is a ``ContactMatrix(M, over=stratum)``, the name of one, or a sum of multiples of such.
-    The diagonal has no effect.
+    They keep their age.
+
+    Parameters
+    ----------
+    compartment : str
+        The compartment within which they move.
+    rate : ContactMatrix or str
+        A ``ContactMatrix(M, over=stratum)``, the name of one, or a sum of multiples of such. The diagonal has no
+        effect.
+
+    Raises
+    ------
+    ModelError
+        For a misspelt keyword. All else is checked when the `Model` is built.
 
     Examples
     --------

@@ -32,6 +32,7 @@ def fit(result: Fit, series: int = 0, *, ax: Axes | None = None, **style: Any) -
     Returns
     -------
     matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
 
     Raises
     ------

@@ -171,7 +171,17 @@ class Solution(NamedMapping[Array]):
         return equations.strata.stacked(axes, self._observe(graphs))
 
     def to_xarray(self) -> Any:
-        """The totals over age as an `xarray.Dataset`, with the dimensions ``t`` and each compartment's strata.
+        """The totals over age as labelled arrays.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the dimensions ``t`` and each compartment's strata.
+
+        Raises
+        ------
+        ImportError
+            Without the extra ``store``.
 
         Examples
         --------

@@ -226,6 +226,8 @@ def open_sweep(path: FilePath) -> SweepResult:
     ------
     DataError
         If there is no store at `path`, or it is damaged or of a later format.
+    ModelError
+        If `path` is not a path.
 
     Examples
     --------
