@@ -122,6 +122,8 @@ class CellController:
             self._give_up(recipe, rows[lost], gap[lost])
             rows, coarse, earlier, stuck = (x[~caught & ~lost] for x in (rows, fine, gap, stuck))
             halvings += 1
+        if halvings > FREE_HALVINGS:
+            self._give_up(recipe, rows, earlier)
         return again
 
     def _distance(self, result: Array, other: Array) -> Array:
