@@ -88,13 +88,16 @@ def test_a_callable_rate_is_not_sampled_again():
     assert np.isfinite(likelihood([[2], [3]])).all() and not calls
 
 
-def test_serology_by_age_follows_the_closed_form():
+@pytest.mark.parametrize("speed", [1, 2])
+def test_serology_by_age_follows_the_closed_form(speed):
     """With a constant force of infection, the susceptible share is exp(-force*age)."""
     flows = [mk.Inflow("S", 1), mk.Infection("S", "I", "beta*integral(I)"), mk.Transition("I", "R", 5)]
     flows += [mk.Outflow(x, 0.1) for x in "SIR"]
-    model = mk.Model({"a": np.inf}, ["S(a)", "I(a)", "R(a)"], ["I"], {"beta": 1}, flows)
+    model = mk.Model({"a": mk.Clock(np.inf, speed)}, ["S(a)", "I(a)", "R(a)"], ["I"], {"beta": 1}, flows)
     ages, positive = np.array([1, 5, 20]), [9, 30, 49]
-    sera = mk.Observed("1 - S/(S + I + R)", values=positive, distribution="binomial", trials=50, ages=ages)
+    sera = mk.Observed(
+        f"1 - {speed}*S*exp(0.1*a/{speed})", values=positive, distribution="binomial", trials=50, ages=speed * ages
+    )
     prevalence = mk.Observed("I", None, [0.1, 0.2], "normal", sd=0.1)
 
     def expected(beta):

@@ -46,10 +46,11 @@ class _Series:
             raise ModelError(f"{self.place}: contact(...) can be observed only inside an integral")
 
     def _clock(self, equations: Equations) -> str:
-        named = {equations.clock_of.get(x) or x for x in self.data._names} & equations.ends.keys()
+        declared = equations.strata.declared
+        named = {declared[x].clock if x in declared else x for x in self.data._names} & equations.ends.keys()
         if len(clocks := named or equations.ends.keys()) != 1:
             raise ModelError(f"{self.place}: with ages=, the expression must be one in the densities of one clock")
-        (clock,) = clocks
+        clock = str(next(iter(clocks)))
         assert self.data.ages is not None
         if (oldest := self.data.ages[self.present].max()) > equations.reach[clock]:
             raise DataError(

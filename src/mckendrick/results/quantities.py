@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ModelError
 from ..lowering.batch import Batch
-from ..lowering.form import incidence_of, size_of
+from ..lowering.form import incidence_of
 from ..lowering.states import Start
 from ..model.equations import Equations
 from ..model.expression import STATE, Node, T, evaluate, leaves, postorder, substitute, variable
@@ -34,11 +34,11 @@ class Quantity(NamedTuple):
 
 def quantity(equations: Equations, text: str, place: str, clock: str | None = None) -> Quantity:
     """A compartment's total, or an expression in which the `WORDS` may stand. With a `clock`, a function of age."""
-    if clock is None and text in equations.clock_of:
-        return Quantity((), (size_of(equations, text),))
+    if clock is None and text in equations.strata:
+        return Quantity((), (equations.size(text),))
     wider = copy.copy(equations)
     wider.scope = WORDS | equations.scope
-    axes, graphs = (), (wider.expression(text, clock, place),)
+    axes, graphs = wider.stratified(text, clock, place)
     if CUMULATIVE in postorder(x for x in postorder(graphs) if x.op in NONLOCAL):
         raise ModelError(f"{place}: cumulative_incidence has no age, so write it outside of integral and contact")
     return Quantity(axes, tuple(substitute(graphs, {INCIDENCE: incidence_of(equations)})))
@@ -54,7 +54,7 @@ def require_steady(graphs: Sequence[Node], place: str) -> None:
 
 
 def _names_of_sizes(equations: Equations) -> dict[Node, str]:
-    return {size_of(equations, name): name for name in equations.clock_of}
+    return {equations.size(name): name for name in equations.strata.names}
 
 
 class Course:
@@ -118,11 +118,12 @@ def by_age_in_endemic_state(steady: Steady, graphs: Sequence[Node], clock: str, 
     """[point, graph, age], for `graphs` that have contact terms only inside integrals."""
     batch, equations = steady.batch, steady.batch.equations
     outside = postorder(graphs, lambda x: x.op in NONLOCAL)
-    known = equations.known(batch.values, 1) | {equations.scope[clock]: ages}
+    speed = equations.speeds[clock]
+    known = equations.known(batch.values, 1) | {equations.scope[clock]: ages / speed}
     if wholes := [x for x in outside if x.op in ("integral", "total")]:
         known |= zip(wholes, in_endemic_state(steady, wholes).T[..., None], strict=True)
     densities = {x: np.full((len(batch), len(ages)), np.nan) for x in leaves(graphs, "density") if x in outside}
     for row, profiles in steady.endemic_profiles.items():
         for x, values in densities.items():
-            values[row] = np.maximum(profiles[x.data](ages), 0)
+            values[row] = np.maximum(profiles[x.data](ages / speed) / speed, 0)
     return _stacked(evaluate(graphs, known | densities), (len(batch), len(ages)))
