@@ -72,7 +72,8 @@ class _Series:
         mean, shape = expected[:, 0, self.present], self.shape
         inside = np.minimum(np.maximum(mean, lowest), highest)
         if not (np.isfinite(mean).all() and (inside == mean).all()):  # the solver's error may take it a little outside
-            sound = np.abs(inside - mean) <= 2 * rtol * np.abs(mean).max(axis=1, keepdims=True)
+            scale = highest if np.isfinite(highest) else np.abs(mean).max(axis=1, keepdims=True)
+            sound = np.isfinite(mean) & (np.abs(inside - mean) <= 2 * rtol * scale)
             self._fail(batch, ~sound, mean, f"which no {self.data.distribution} values can scatter around")
         if len(self.graphs) > 1:
             shape = expected[:, 1, self.present]
