@@ -4,13 +4,18 @@
 #   Tally   holds the state at the current age, and adds up the accepted panels         (tally.pxi)
 #   Walk    chooses the panels, decides when to stop, and is what Python calls          (walk.pxi, widths.pxi)
 #
+# Where all coefficients are step functions of age, two other classes give the same integrals and responses:
+#
+#   Exponential   the matrix that crosses one cell between two breaks                   (exponential.pxi)
+#   CellWalk      applies it, cell by cell, and is what Python calls                    (cells.pxi)
+#
 # Each SIMD lane holds one point of a batch. Profile 0 is the state x. Profile 1 + d is its response to direction d: the
 # derivative of x by one drive that varies as exp(shift*t). A part is the real or the imaginary part of a response.
-# steady/walk_plan.py builds the tables.
+# steady/walk_plan.py and steady/cell_plan.py build the tables.
 
 cimport cython
 
-from mckendrick.kernels.common cimport LANES, NODES, Runner, Workspace, vec
+from mckendrick.kernels.common cimport GROUP, LANES, NODES, Runner, Workspace, vec
 
 # ---- Tables from Python
 
@@ -69,10 +74,10 @@ cdef struct Direction:  # a drive, or one band of a field, whose response is com
 
 cdef struct Outcome:  # of the walk of one point
     int status  # a Status
-    int panels, attempts  # panels accepted, and panels tried
+    int panels, attempts  # panels accepted, and panels tried. A cell counts as one.
     int negative_flow  # the first flow whose rate is negative at some age, or -1
     double pole_error  # the estimated relative error of the integrals from ages at which a rate is infinite
-    double memory  # the end of the last panel in which some response still added to an integral
+    double memory  # the end of the last panel in which a response added to an integral; NaN if a cell is too wide
 
 
 cdef enum:
@@ -274,3 +279,119 @@ cdef class Walk(Workspace):
     cdef void _finish(self, int k, int status, int attempts) noexcept nogil
     cdef bint _has_faded(self, int k, double age) noexcept nogil
     cdef bint _has_died_out(self, int k, double age, bint may_jump) noexcept nogil
+
+
+# ---- The walk by cells. Its variables are the densities, the constant 1, and then the integral of each integrand.
+
+cdef extern from "age/sparse.h" nogil:  # which documents these
+    ctypedef struct Block:
+        vec real[GROUP]
+        vec imag[GROUP]
+    ctypedef struct Term:
+        int left, right
+    ctypedef struct Sums:
+        const Term *terms
+        const int *firsts
+
+
+cdef enum:
+    PROBLEMS = GROUP * LANES  # in a Block
+
+
+cpdef enum CellStage:  # the sections of its program
+    CELL_SETUP  # parameters and drives -> the densities at age 0, and 1
+    CELL_RATES  # the age and the fields -> the coefficients, and then the rate of each flow
+
+
+cpdef enum Kind:  # the bits that describe an entry of the exponential
+    DIAGONAL = 1
+    RATE = 2  # its coefficient is an entry of A
+    INTEGRATES = 4  # it is in the row of an integral
+
+
+cdef struct Coefficient:  # of the linear system, at an entry of its exponential
+    int output  # of CELL_RATES, or -1 if it is 0
+    int kind
+
+
+@cython.final
+cdef class Exponential(Workspace):
+    cdef const Coefficient[::1] entries
+    cdef const unsigned char[::1] diagonal  # [entry]
+    cdef Sums taylor, squares  # the matrix times its exponential, and that times itself
+    cdef int size, real_entries  # the number of entries, and of those before the first that is complex
+    cdef int densities
+    cdef Block *matrix  # [entry]
+    cdef Block *values  # its exponential
+    cdef Block *less_one  # the same less 1, on the diagonal
+    cdef Block *spare  # after `compute`, the exponential over half the width
+
+    cdef Block *_blocks(self) except NULL
+    cdef void compute(self, Runner runner, const Block *shift, const vec *width, vec *failed) noexcept nogil
+    cdef void _load(self, Runner runner, const Block *shift, const vec *width, vec *fastest) noexcept nogil
+    cdef void _expand(self, const vec *step) noexcept nogil
+
+
+cdef struct Cells:  # the next few cells of the points in the lanes, by problem
+    Block shift
+    vec start[GROUP + 1]  # the last vector is only read past the end
+    vec width[GROUP + 1]  # 0 if there is no such cell
+    vec failed[GROUP + 1]  # mask
+
+
+cdef struct Progress:  # of the points in the lanes
+    vec failed  # mask
+    vec cells  # how many have been crossed
+    vec memory  # as in Outcome
+
+
+@cython.final
+cdef class CellWalk(Workspace):
+    cdef Runner runner
+    cdef Exponential exponential
+    cdef int parts, densities, variables  # `densities` includes the constant
+    cdef int flows, first_flow  # their number, and their place among the outputs of CELL_RATES
+    cdef int first_integral, integrals  # as in Tally
+    cdef const Direction[::1] directions
+    cdef const Banded[::1] fields, integrands
+    cdef const Partition[::1] partitions
+    cdef const double[::1] edges
+    cdef const unsigned char[::1] active, wanted  # see Walk
+    cdef Sums state_sums, response_sums, source_sums  # P x and Q y by variable, and G x by source and variable
+    cdef const int[::1] sources  # [direction]: which G is that of its drive, or -1
+    cdef double cost  # roughly the operations for one block of problems
+
+    cdef Cells *cells
+    cdef Progress *progress
+    cdef double *setup  # [problem, input of CELL_SETUP]
+    cdef vec *inputs  # [the age and then each field, GROUP]
+    cdef vec *bands  # [partition, GROUP]
+    cdef vec *lowest_rate  # [flow]
+    cdef vec *highest_rate
+    # At the end of a cell, and room for the next. An integral is that over the one cell.
+    cdef vec *state  # [variable]
+    cdef vec *new_state
+    cdef Block *responses  # [GROUP slots, variable]. A direction takes a slot once its response is not 0.
+    cdef Block *new_responses
+    cdef vec *magnitudes  # [slot, integrand]: the sum of the absolute values that cells have added
+    cdef int room, live  # the number of slots, and of those taken
+    cdef int *slot_of  # [direction], or -1
+    cdef int *column_of  # [slot]: its place in a row of `responses_out`
+
+    # The arguments and results of `run`. The lanes hold `count` points from `first` on.
+    cdef const double[:, ::1] values, breaks
+    cdef const double complex[::1] shifts
+    cdef double[:, ::1] integrals_out
+    cdef double[:, :, ::1] responses_out
+    cdef Outcome[::1] outcomes
+    cdef Py_ssize_t first
+    cdef int count
+
+    cdef int _walk(self) except -1 nogil
+    cdef void _begin(self) noexcept nogil
+    cdef void _finish(self) noexcept nogil
+    cdef int _slot(self, int direction) noexcept nogil
+    cdef void _place(self, int cell) noexcept nogil
+    cdef void _carry_responses(self, int at, vec width) noexcept nogil
+    cdef void _carry_state(self, int at, vec width) noexcept nogil
+    cdef void _add_integrals(self, int at, vec width) noexcept nogil

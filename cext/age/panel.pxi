@@ -32,11 +32,12 @@ cdef class Panel(Workspace):
     def __init__(self, tables, Shape shape, active, wanted, needed, bint strict):
         cdef const Rule[::1] rule = tables.rule
         cdef Py_ssize_t b, n = shape.compartments, profiles = shape.profiles
+        layout = tables.layout
         self.kept.append(tables.rule)
         self.runner, self.shape, self.rule = Runner(tables.program, NODES), shape, &rule[0]
         self.blocks, self.entries, self.sources = tables.blocks, tables.entries, tables.sources
-        self.by_density, self.by_drive, self.directions = tables.by_density, tables.by_drive, tables.directions
-        self.fields, self.partitions, self.edges = tables.fields, tables.partitions, tables.edges
+        self.by_density, self.by_drive, self.directions = tables.by_density, tables.by_drive, layout.directions
+        self.fields, self.partitions, self.edges = layout.fields, layout.partitions, layout.edges
         self.active, self.wanted, self.strict = active, wanted, strict
         self.lean, self.needed = needed is not None, np.ones(n, np.uint8) if needed is None else needed
 

@@ -16,8 +16,9 @@ cdef inline vec _floor(vec size, vec stalled) noexcept nogil:
 cdef class Tally(Workspace):
     def __init__(self, tables, Shape shape, wanted, bint lean):
         self.shape, self.wanted, self.lean = shape, wanted, lean
-        self.integrands, self.partitions, self.directions = tables.integrands, tables.partitions, tables.directions
-        self.first_integral, self.integrals = tables.first_integral, tables.integrals
+        layout = tables.layout
+        self.integrands, self.partitions, self.directions = layout.integrands, layout.partitions, layout.directions
+        self.first_integral, self.integrals = layout.first_integral, layout.integrals
         self.flows = len(tables.places.flows)
         self.state.values = self.vectors(<Py_ssize_t> shape.profiles * 2 * shape.compartments)
         self.state.scales, self.floors, self.unresolved = self._new_scales(), self._new_scales(), self._new_scales()

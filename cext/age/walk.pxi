@@ -52,7 +52,7 @@ cdef class Walk(Workspace):
 
     def __init__(self, tables, poll, active, wanted, needed=None, int parts=0, bint strict=False):
         self.shape.compartments, self.shape.integrands = len(active), len(wanted)
-        self.shape.profiles, self.shape.parts = 1 + (len(tables.directions) if parts else 0), max(parts, 1)
+        self.shape.profiles, self.shape.parts = 1 + (len(tables.layout.directions) if parts else 0), max(parts, 1)
         self.panel = Panel(tables, self.shape, active, wanted, needed, strict)
         self.tally = Tally(tables, self.shape, wanted, needed is not None)
         self.stepper, self.poll = <Stepper *> self.allocate(1, sizeof(Stepper)), poll

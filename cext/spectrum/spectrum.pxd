@@ -1,6 +1,6 @@
 # Characteristic functions f(λ) = det(λP - J(λ)), and the count of their roots right of a vertical line.
 #
-#   determinant.pxi  complex Gaussian elimination, and log f
+#   determinant.pxi  complex Gaussian elimination (pivots.h), and log f
 #   feedback.pxi     the test that shows where f has no root
 #   winding.pxi      the choice of samples along a line, and the count
 #
@@ -42,11 +42,23 @@ cdef struct Line:
 
 
 @cython.final
+cdef class Square(Workspace):
+    cdef int n
+    cdef Py_ssize_t stride
+    cdef double *real  # [row, stride], as pivots.h describes
+    cdef double *imag
+
+    cdef inline void put(self, int i, int j, cdouble value) noexcept nogil
+    cdef inline bint eliminate(self, bint pivoting) noexcept nogil
+    cdef inline cdouble pivot(self, int i) noexcept nogil
+
+
+@cython.final
 cdef class Feedback(Workspace):
     cdef int n, totals
     cdef const cdouble[:, :, :] limit  # [line, n, n]
     cdef cdouble *augmented  # [n, 2n]: λP - limit beside J - limit; after `find`, its right half is K
-    cdef cdouble *square  # [n, n]: work space
+    cdef Square square
 
     cdef void find(self, Py_ssize_t line, cdouble shift, const cdouble[:, :, :] jacobians, Py_ssize_t k) noexcept nogil
     cdef bint is_below(self, double level) noexcept nogil

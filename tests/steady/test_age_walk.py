@@ -40,7 +40,7 @@ def test_survival_converges_at_order_22(flows, exact):
     names = ["X(a)", "Y(a)"] if len(flows) > 1 else ["X(a)"]
     model = mk.Model(ages={"a": END}, compartments=names, flows=[mk.Inflow("X", 1), *flows])
     tables = steady_plan(model._equations).walks[0].tables
-    walk = Walk(tables, lambda: None, np.ones(len(names), np.uint8), np.ones(len(tables.integrands), np.uint8))
+    walk = Walk(tables, lambda: None, np.ones(len(names), np.uint8), np.ones(len(tables.layout.integrands), np.uint8))
 
     def error(count):
         last = np.empty((1, len(names)))

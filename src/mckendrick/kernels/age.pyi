@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
+from ..steady.cell_plan import CellTables
 from ..steady.walk_plan import WalkTables
 
 RULE: np.dtype[np.void]
@@ -15,6 +16,8 @@ PARTITION: np.dtype[np.void]
 BANDED: np.dtype[np.void]
 DIRECTION: np.dtype[np.void]
 OUTCOME: np.dtype[np.void]
+COEFFICIENT: np.dtype[np.void]
+TERM: np.dtype[np.void]
 PANEL_NODES: int
 CACHE_LENGTH: int
 
@@ -25,6 +28,19 @@ class Stage(enum.IntEnum):
     RATES = ...
     INTEGRANDS = ...
     SLOPES = ...
+
+class CellStage(enum.IntEnum):
+    CELL_SETUP = ...
+    CELL_RATES = ...
+
+class Kind(enum.IntEnum):
+    DIAGONAL = ...
+    RATE = ...
+    INTEGRATES = ...
+
+class CellWalk:
+    def __init__(self, tables: CellTables, poll: Callable[[], None], parts: int) -> None: ...
+    def run(self, values: Array, breaks: Array, shifts: Array | None, integrals: Array, responses: Array) -> Array: ...
 
 class Walk:
     def __init__(

@@ -21,7 +21,7 @@ from ..kernels.spectrum import log_determinants
 from ..lowering.graph import closure
 from ..model.expression import AGE, evaluate
 from ..steady.growth import eigenvalues, without_drives
-from ..steady.plan import Part
+from ..steady.plan import Part, submatrices
 from ..steady.system import EXACT, ROUGH, System
 from .resonances import PLACES, peak_frequencies
 
@@ -33,6 +33,7 @@ NO_MEMORY = 1e-30  # stands for a memory of 0, which would make the base frequen
 NEGLIGIBLE_MEMORY = 1e-20  # a clock with less has no response, and so no resonance
 BESIDE_ZERO = 1e-4  # in base frequencies: where f/λ is evaluated in place of 0, at which it is 0/0
 ORDER_RATIO = 8  # of the two shifts beside zero whose values give the order of a root there
+CHUNK, LEAST_CHUNK = 2**18, 16  # complex numbers in the samples taken together, which stay in cache; the fewest samples
 RATE_SAMPLES = 8  # ages on each clock at which the fastest rate is looked for; they are closer together near 0
 
 
@@ -61,9 +62,9 @@ class Linearisation:
     def __init__(self, system: System, rows: Array, v: Array, part: Part) -> None:
         self.system, self.rows, self.v, self.part = system, rows, v, part
         widths = system.blank_widths(len(rows))
-        walked = system.walk(rows, v, ACCURATE, part, strict=True, lean=True, widths=widths)
+        walked = system.walk(rows, v, ACCURATE, part, strict=True, lean=True, widths=widths, memory=True)
         self._accurate_widths = self._rough_widths = widths  # of panels, which later walks try first
-        self.integrals = walked.integrals
+        self.integrals, self.by_cells = walked.integrals, system.walks_by_cells(part)
         self.memory = system.memory(rows, walked)
         self.base = _base_frequency(self.memory) * np.ones(len(rows))
         if any(
@@ -77,7 +78,7 @@ class Linearisation:
         per_head = [bool(system.batch.equations.links[i].source) for i in system.plan.form.scalar_rates]
         self.fastest = evaluation.values.rates[:, per_head].max(axis=1, initial=0)
 
-    def _jacobians(self, index: Array, shifts: Array, tolerance: float, widths: Array) -> tuple[Array, Array]:
+    def _jacobians(self, index: Array, shifts: Array, tolerance: float, widths: Array | None) -> tuple[Array, Array]:
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
         until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.memory] if tolerance > ACCURATE else None
         walked = system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until, widths=widths)
@@ -86,6 +87,8 @@ class Linearisation:
 
     def at(self, index: Array, shifts: Array, tolerance: float) -> tuple[Array, Array]:
         """J at one shift for each of the states `index`, and the panels that each walk took."""
+        if self.by_cells:  # which cost the same at any frequency
+            return self._jacobians(index, shifts, tolerance, None)
         order = np.argsort(np.abs(shifts) / self.base[index])  # neighbours in a vector then finish together
         back, index, shifts = np.empty_like(order), index[order], shifts[order]
         back[order] = np.arange(len(order))
@@ -98,7 +101,7 @@ class Linearisation:
         """J on panels that resolve only the state, which cost the same at any frequency.
 
         Where a panel spans many periods, the scheme damps the waves that travel along the clock. What remains is the
-        part of J that changes smoothly with the frequency.
+        part of J that changes smoothly with the frequency. Cells give the whole of J, at no higher cost.
         """
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
         walked = system.walk(rows, v, ROUGH, self.part, shifts, lean=True, widths=self._rough_widths.take(index, 0))
@@ -147,6 +150,7 @@ class Characteristic:
 
     `work` adds up what each point has cost, roughly in panels of the age walk. `strong_frequency` is one at which
     a count has found strong feedback above a range of weak feedback, or 0; later counts start from it.
+    `chunk` is the number of values to ask for at a time.
     """
 
     def __init__(self, whole: Linearisation, index: Array, kept: Array, free: int) -> None:
@@ -156,6 +160,8 @@ class Characteristic:
         self.totals = int(kept[: whole.part.totals].sum())
         self.neutral, self.work = np.zeros(len(index), int), np.zeros(len(index))
         self.strong_frequency = np.zeros(len(index))
+        plan = whole.system.plan
+        self.chunk = max(CHUNK // (plan.size * (plan.size + len(plan.form.integrals))), LEAST_CHUNK)
         if free:  # the order of the zero shows in how fast the function grows beside it
             everything, near = np.arange(len(index)), BESIDE_ZERO * self.base + 0j
             small, large = (self(everything, factor * near, EXACT).logarithm.real for factor in (1, ORDER_RATIO))
@@ -169,7 +175,7 @@ class Characteristic:
         shifts = np.where((neutral > 0) & (np.abs(shifts) < beside), beside, shifts)
         matrix, panels = self.whole.at(self.index[points], shifts, tolerance)
         self.work += np.bincount(points, panels, len(self)) * (1 + len(self.kept) / 4)
-        matrix = matrix[:, self.kept[:, None], self.kept]
+        matrix = submatrices(matrix, self.kept)
         logarithm = log_determinants(matrix, shifts, self.totals)
         if neutral.any():
             logarithm -= neutral * np.log(np.where(neutral, shifts, 1))
@@ -177,13 +183,13 @@ class Characteristic:
 
     def smooth_part(self, points: Array, shifts: Array) -> Array:
         """See `Linearisation.smooth_part`."""
-        return self.whole.smooth_part(self.index[points], shifts)[:, self.kept[:, None], self.kept]
+        return submatrices(self.whole.smooth_part(self.index[points], shifts), self.kept)
 
     def base_at(self, points: Array, real: Array) -> Array:
         """`base` for lines with these real parts. Left of zero, long delays count for more."""
         whole, index = self.whole, self.index[points]
         rows, v = whole.rows[index], whole.v[index]
-        walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True)
+        walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True, memory=True)
         base = _base_frequency(whole.system.memory(rows, walked))
         return np.where(real < 0, np.minimum(base, self.base[points]), self.base[points])
 

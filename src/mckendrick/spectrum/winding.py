@@ -98,6 +98,8 @@ def _replaced(count: Count, which: Array, better: Count) -> Count:
 
 def _count(f: Characteristic, request: _Request) -> Count:
     """By rough walks, and again by accurate ones where those give no count."""
+    if f.whole.by_cells:  # rough walks would be no cheaper
+        return _sample(f, request, ACCURATE)[0]
     count, abandoned = _sample(f, request, ROUGH)
     if not (again := np.flatnonzero(np.isnan(count.number) & ~abandoned)).size:
         return count
@@ -115,9 +117,11 @@ def _sample(f: Characteristic, request: _Request, tolerance: float) -> tuple[Cou
     _sample_resonances(f, lines, request, base, tolerance)
     line, frequency = np.repeat(np.arange(len(points)), len(FIRST_GRID)), np.outer(base, FIRST_GRID).ravel()
     while line.size:
-        logarithm, jacobians = f(points[line], real[line] + 1j * frequency, tolerance)
-        lines.add(line, frequency, logarithm)
-        lines.test_feedback(line, frequency, jacobians, WEAK_FEEDBACK)
+        for first in range(0, len(line), f.chunk):
+            some, at = line[first : first + f.chunk], frequency[first : first + f.chunk]
+            logarithm, jacobians = f(points[some], real[some] + 1j * at, tolerance)
+            lines.add(some, at, logarithm)
+            lines.test_feedback(some, at, jacobians, WEAK_FEEDBACK)
         line, frequency = lines.next_samples(request.most_work - f.work[points])
     number, clearance, abandoned = lines.windings()
     sound = (np.abs(number - number.round()) < WHOLE) & (number.round() >= 0)

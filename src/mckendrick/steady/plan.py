@@ -27,6 +27,7 @@ from ..lowering.program import Program, Section
 from ..model.equations import Equations
 from ..model.expression import ZERO, Node, T, leaves, postorder, product, rebuild, substitute, total, variable
 from ..model.switches import switches
+from .cell_plan import CellPlan, suits_cells
 from .chain_rule import chain_rule
 from .outputs import Columns
 from .walk_plan import WalkPlan
@@ -106,6 +107,10 @@ class SteadyPlan:
         self.columns = self._columns(len(observables))
         self._compile(tests)
         self.walks = [WalkPlan(form, clock) for clock in form.clocks.values()]
+        self.cells = [
+            CellPlan(form, clock, walk) if suits_cells(clock, walk) else None
+            for clock, walk in zip(form.clocks.values(), self.walks, strict=True)
+        ]
 
         sources = [equations.links[link].source for link in form.scalar_rates]
         self.drains = np.array([x == name for x in sources for name in form.total_names], float)
@@ -194,7 +199,8 @@ class Part:
             wanted = np.array([not used.isdisjoint(x) for x in clock.integrals.values()], bool)
             member = np.array([name in names for name in clock.names], bool)
             feeds = np.zeros((len(member), len(member)), bool)
-            feeds[walk.tables.entries["column"], walk.tables.entries["row"]] = True
+            for target, source in walk.matrix:
+                feeds[source, target] = True
             seen = [density for integrand, density in walk.by_density if wanted[integrand]]
             self.members.append(member)
             self.needed.append(np.asarray(closure(feeds)[:, seen].any(axis=1), np.uint8))
@@ -204,7 +210,14 @@ class Part:
 
     def of(self, jacobian: Array) -> Array:
         """The rows and columns of this part."""
-        return jacobian[:, self.unknowns[:, None], self.unknowns]
+        return submatrices(jacobian, self.unknowns)
+
+
+def submatrices(matrices: Array, kept: Array) -> Array:
+    """The rows and columns `kept`, which increase, of each matrix. Those that are adjacent are not copied."""
+    if len(kept) and kept[-1] - kept[0] < len(kept):
+        return matrices[:, kept[0] : kept[-1] + 1, kept[0] : kept[-1] + 1]
+    return matrices[:, kept[:, None], kept]
 
 
 _cached_plan = lru_cache(maxsize=64)(SteadyPlan)

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import McKendrickError, McKendrickWarning, ModelError, SolverError
 from ..kernels import poll
-from ..kernels.age import CACHE_LENGTH, PANEL_NODES, Walk
+from ..kernels.age import CACHE_LENGTH, PANEL_NODES
 from ..kernels.common import Status
 from ..lowering.batch import Batch
 from ..model.expression import ZERO, Node, evaluate, node
@@ -19,6 +19,7 @@ from ..model.piecewise import Piecewise
 from .outputs import Outputs
 from .plan import Part, steady_plan
 from .walk_plan import WalkPlan, lobatto_rule
+from .walker import Walker
 
 # Tolerances of the walk on the profiles. The integrals converge at twice the order, and are far better.
 PROFILE, EXACT, FINE, ROUGH = 1e-11, 1e-8, 1e-4, 1e-2
@@ -113,6 +114,22 @@ class System:
     def _kernels(self) -> dict[object, Any]:
         return vars(self.plan.kernels) if self.given is None else self._own_kernels  # type: ignore[return-value]
 
+    def _walkers(self, part: Part | None, parts: int, strict: bool, lean: bool) -> list[Walker]:
+        """One for each clock."""
+        if (key := (part, parts, strict, lean)) not in self._kernels:
+            used = part or self.plan.part(self.plan.everyone)
+            cells = self.plan.cells if self.given is None else [None] * len(self.walks)
+            clocks = zip(self.walks, cells, used.active, used.wanted, used.needed, strict=True)
+            self._kernels[key] = [
+                Walker(walk, plan, active, wanted, needed if lean else None, parts, strict)
+                for walk, plan, active, wanted, needed in clocks
+            ]
+        return list(self._kernels[key])
+
+    def walks_by_cells(self, part: Part) -> bool:
+        """Whether the complex responses of `part` are exact, and cost the same, at any tolerance."""
+        return all(walker.cells for walker in self._walkers(part, parts=2, strict=True, lean=True))
+
     def walk(
         self,
         rows: Array,
@@ -125,32 +142,32 @@ class System:
         lean: bool = False,
         until: list[Array] | None = None,
         widths: Array | None = None,
+        memory: bool = False,
     ) -> Walked:
         """The integrals that the drives in `v` give, and the responses of `part` at the frequencies `shifts`.
 
         `strict` holds the responses to the tolerance too. A `lean` walk gives 0 for the integrals that `part` does not
         need. `until` cuts each clock short. `widths` caches the widths of the panels from one walk of a point to
-        the next, and is renewed. Points at which the walk fails get NaN.
+        the next, and is renewed. The outcomes hold a `memory` only if it is asked for.
+        Points at which the walk fails get NaN.
         """
         plan, parts = self.plan, 0 if part is None else 1 if shifts is None else 2
-        kernels = self._kernels.get((part, parts, strict, lean))
-        if kernels is None:
-            used = part or plan.part(plan.everyone)
-            kernels = self._kernels[part, parts, strict, lean] = [
-                Walk(walk.tables, poll, active, wanted, needed if lean else None, parts, strict)
-                for walk, active, wanted, needed in zip(self.walks, used.active, used.wanted, used.needed, strict=True)
-            ]
+        kernels = self._kernels.get((part, parts, strict, lean)) or self._walkers(part, parts, strict, lean)
         integrals = np.empty((len(rows), len(plan.form.integrals)))
         responses = np.zeros((*integrals.shape, (plan.size - plan.totals) * parts))
         values = np.concatenate([self.batch.values.take(rows, 0), v[:, plan.totals :]], axis=1)
-        outcomes = []
+        outcomes, shifts = [], None if shifts is None else np.ascontiguousarray(shifts, complex)
         for i, (kernel, breaks) in enumerate(zip(kernels, self.breaks, strict=True)):
             breaks = breaks[rows] if len(breaks) > 1 else breaks
-            outcome = kernel.run(
+            breaks = breaks if until is None else np.minimum(breaks, until[i][:, None])
+            if kernel.cells and not records:
+                outcomes.append(kernel.by_cells(values, breaks, tolerance, shifts, integrals, responses, memory))
+                continue
+            outcome = kernel.panels.run(
                 values,
-                breaks if until is None else np.minimum(breaks, until[i][:, None]),
+                breaks,
                 tolerance,
-                shifts=None if shifts is None else np.ascontiguousarray(shifts, complex),
+                shifts=shifts,
                 caches=None if widths is None else widths[:, i],
                 integrals=integrals,
                 responses=responses,

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..kernels.age import BANDED, DIRECTION, ENTRY, PANEL_NODES, PARTITION, PLACE, RULE, Stage
 from ..lowering.form import Clock, Form, rate_of
 from ..lowering.layouts import table
@@ -56,6 +57,18 @@ class Places(NamedTuple):
     sources: Array
 
 
+class Layout(NamedTuple):
+    """Where the drives and the integrals of a clock lie, and their bands. By default it has none."""
+
+    directions: Array = np.empty(0, DIRECTION)
+    fields: Array = np.empty(0, BANDED)
+    integrands: Array = np.empty(0, BANDED)
+    partitions: Array = np.empty(0, PARTITION)
+    edges: Array = np.empty(0)
+    first_integral: int = 0
+    integrals: int = 0
+
+
 class WalkTables(NamedTuple):
     """What the kernel reads. The defaults describe a walk with no drives and no integrals."""
 
@@ -67,13 +80,7 @@ class WalkTables(NamedTuple):
     by_density: Array = np.empty(0, ENTRY)
     by_drive: Array = np.empty(0, ENTRY)
     sources: Array = np.empty(0, ENTRY)
-    directions: Array = np.empty(0, DIRECTION)
-    fields: Array = np.empty(0, BANDED)
-    integrands: Array = np.empty(0, BANDED)
-    partitions: Array = np.empty(0, PARTITION)
-    edges: Array = np.empty(0)
-    first_integral: int = 0
-    integrals: int = 0
+    layout: Layout = Layout()
 
 
 def matrix_entries(clock: Clock) -> Sparse:
@@ -96,27 +103,19 @@ class WalkPlan:
     """The steady profiles of one clock. `given` replaces the densities, in the integrands, by functions of age."""
 
     def __init__(self, form: Form, clock: Clock, given: Mapping[Node, Node] | None = None) -> None:
+        self._form, self._clock, self._given = form, clock, given or {}
         self.matrix = matrix_entries(clock)
-        self.labels = [label for *_, label in clock.moves]  # of the flows
-        integrands = [x.age * x.rest for x in clock.integrals]
-        changes = [ZERO] * len(clock.names)
-        for (i, j), entry in self.matrix.items():
-            changes[i] = changes[i] + entry * clock.densities[j]
-        drives = {leaf: drive.first for leaf, drive in clock.drives.items()}
-        self.by_density = derivatives(integrands, {x: i for i, x in enumerate(clock.densities)})
-        self.by_drive, sources = derivatives(integrands, drives), derivatives(changes, drives)
-        fields = {leaf: drive for leaf, drive in clock.drives.items() if drive.edges}
-        program, places = _program(
-            Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
-            [clock.age, *fields],
-            clock.densities,
-            entries=list(self.matrix.values()),
-            flows=[rate_of(terms) for _, _, terms, _ in clock.moves],
-            integrands=substitute(integrands, given or {}),
-            by_density=substitute(list(self.by_density.values()), given or {}),
-            by_drive=substitute(list(self.by_drive.values()), given or {}),
-            sources=substitute(list(sources.values()), given or {}),
-        )
+        self.flows = [rate_of(terms) for _, _, terms, _ in clock.moves]
+        self.labels = [label for *_, label in clock.moves]
+        self.integrands = [x.age * x.rest for x in clock.integrals]
+        self._drives = {leaf: drive.first for leaf, drive in clock.drives.items()}
+        self.by_density = derivatives(self.integrands, {x: i for i, x in enumerate(clock.densities)})
+        self.by_drive = derivatives(self.integrands, self._drives)
+        self.fields = {leaf: drive for leaf, drive in clock.drives.items() if drive.edges}
+        self.layout = self._layout()
+
+    def _layout(self) -> Layout:
+        form, clock = self._form, self._clock
         used = [x.edges for x in clock.drives.values()] + [x.edges for x in clock.integrals]
         edges = [x for x in dict.fromkeys(used) if x]  # of each partition
         partition = {None: -1} | {x: i for i, x in enumerate(edges)}
@@ -124,12 +123,43 @@ class WalkPlan:
         own = {x: i for i, x in enumerate(x for values in clock.integrals.values() for x in values)}
         newborn = {leaf: i for i, leaf in enumerate(clock.births)}
         directions = (
-            dict(column=x.first + band, drive=x.first, partition=partition[x.edges], band=band, newborn=born)
+            dict(column=x.first + band, drive=x.first, partition=bands, band=band, newborn=born)
             for leaf, x in clock.drives.items()
-            for born in [newborn.get(leaf, -1)]
+            for born, bands in [(newborn.get(leaf, -1), partition[x.edges])]
             for band in range(len(x.edges or "1"))
         )
-        self.tables = WalkTables(
+        return Layout(
+            directions=table(DIRECTION, directions),
+            fields=_banded((len(form.parameters) + x.first, partition[x.edges]) for x in self.fields.values()),
+            integrands=_banded((own[values[0]], partition[x.edges]) for x, values in clock.integrals.items()),
+            partitions=table(
+                PARTITION, (dict(first_edge=i, bands=len(x)) for x, i in zip(edges, firsts, strict=False))
+            ),
+            edges=np.concatenate([[], *edges]),
+            first_integral=form.integrals.index(next(iter(own))) if own else 0,
+            integrals=len(own),
+        )
+
+    @cached_property
+    def tables(self) -> WalkTables:
+        """For the walk by panels."""
+        form, clock, given = self._form, self._clock, self._given
+        changes = [ZERO] * len(clock.names)
+        for (i, j), entry in self.matrix.items():
+            changes[i] = changes[i] + entry * clock.densities[j]
+        sources = derivatives(changes, self._drives)
+        program, places = _program(
+            Section(form.parameters + form.drive_leaves, [ZERO] * len(changes) if given else clock.births),
+            [clock.age, *self.fields],
+            clock.densities,
+            entries=list(self.matrix.values()),
+            flows=self.flows,
+            integrands=substitute(self.integrands, given),
+            by_density=substitute(list(self.by_density.values()), given),
+            by_drive=substitute(list(self.by_drive.values()), given),
+            sources=substitute(list(sources.values()), given),
+        )
+        return WalkTables(
             program,
             places,
             lobatto_rule(),
@@ -138,15 +168,7 @@ class WalkPlan:
             by_density=_pattern(self.by_density),
             by_drive=_pattern(self.by_drive),
             sources=_pattern(sources),
-            directions=table(DIRECTION, directions),
-            fields=_banded((len(form.parameters) + x.first, partition[x.edges]) for x in fields.values()),
-            integrands=_banded((own[values[0]], partition[x.edges]) for x, values in clock.integrals.items()),
-            partitions=table(
-                PARTITION, (dict(first_edge=i, bands=len(x)) for x, i in zip(edges, firsts, strict=False))
-            ),
-            edges=np.concatenate([[], *edges]),
-            first_integral=form.integrals.index(next(iter(own))) if own else 0,
-            integrals=len(own),
+            layout=self.layout,
         )
 
 
