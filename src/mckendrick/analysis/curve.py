@@ -3,7 +3,7 @@
 A point is z = (unknowns, parameter). The corrector is Newton's method on the steady equations, bordered by a hyperplane
 through the guess. The derivative by the parameter is a difference quotient, since a parameter may also move a jump or
 the end of a clock. Lengths count each unknown against the largest size that it has had on the branch, and the
-parameter against its range.
+parameter against its range. The bands of one force of infection count as one unknown, by their root mean square.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from ..kernels.steady import Border
 from ..lowering.batch import ONLY, Batch
 from ..model.model import Model
 from ..steady.newton import CONVERGED, Gauge, bordered_step
+from ..steady.plan import SteadyPlan
 from ..steady.system import EXACT, System
 from .sides import Reading, Switches, switches_of
 
@@ -55,6 +56,16 @@ class Point(NamedTuple):
         return self._replace(tangent=-self.tangent)
 
 
+def _spread(plan: SteadyPlan) -> Array:
+    """For each part of z, the square root of the number of bands that share a unit of length with it."""
+    spread = np.ones(plan.size + 1)
+    for clock in plan.form.clocks.values():
+        for first, edges in clock.drives.values():
+            bands = len(edges or "1")
+            spread[plan.totals + first :][:bands] = np.sqrt(bands)
+    return spread
+
+
 class Curve:
     """The steady states of `model` as its parameter `column` moves within `bounds`. `gauge` has one row of targets."""
 
@@ -63,6 +74,7 @@ class Curve:
         self.gauge = gauge and Gauge(gauge.columns, gauge.targets[[0, 0]])
         self.width = bounds[1] - bounds[0]
         self.scale = np.zeros(0)  # of each part of z
+        self._spread = _spread(self.held(np.array(bounds[:1]), np.zeros(len(self.switches))).plan)
 
     @property
     def switches(self) -> Switches:
@@ -91,12 +103,13 @@ class Curve:
         return float(max(abs(z[-1]), LEAST_PARAMETER * self.width))
 
     def distance(self, one: Array, other: Array) -> float:
-        return float(np.linalg.norm((one - other) / self._units))
+        return float(np.linalg.norm((one - other) / (self._units * self._spread)))
 
     def covector(self, direction: Array) -> Array:
         """What gives the length of a vector along `direction`, by a plain product."""
-        scaled = np.divide(direction, self.scale, out=np.zeros_like(direction), where=self.scale > 0)
-        return np.divide(scaled, self.scale * np.linalg.norm(scaled), out=np.zeros_like(scaled), where=scaled != 0)
+        scale = self.scale * self._spread
+        scaled = np.divide(direction, scale, out=np.zeros_like(direction), where=scale > 0)
+        return np.divide(scaled, scale * np.linalg.norm(scaled), out=np.zeros_like(scaled), where=scaled != 0)
 
     @property
     def along_parameter(self) -> Array:
