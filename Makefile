@@ -5,7 +5,7 @@ SOURCES := $(wildcard cext/*/*) setup.py pyproject.toml
 KERNEL_TESTS := tests/trajectories tests/stability/test_roots.py tests/steady/test_transmission_routes.py \
 	tests/steady/test_several_states.py
 
-.PHONY: demo test lint examples wheel bench sanitize clean
+.PHONY: demo test lint docs examples wheel bench sanitize clean
 
 demo: .venv/.with-plot
 	$(BIN)/mckendrick demo --figure demo.png
@@ -17,6 +17,11 @@ lint: .venv/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any warning fails the build, a broken link among them. ruff is on the path to lay out the signatures.
+docs: .venv/.with-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+	@echo "The manual is in build/site/index.html"
 
 # chickenpox.py needs data files, which are not part of the project.
 examples: .venv/.with-plot
@@ -38,7 +43,7 @@ bench: .venv/.with-bench
 
 # The checked kernels are built into a copy of the package, so the fast ones stay in place.
 sanitize: .venv/.with-test
-	$(BIN)/pip install -q setuptools Cython
+	$(BIN)/pip install -q "setuptools>=77" Cython
 	MCKENDRICK_CHECKED=1 $(BIN)/python setup.py -q build --build-base build/sanitize --build-lib build/sanitize/lib
 	PYTHONPATH=$(CURDIR)/build/sanitize/lib ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \

@@ -1,6 +1,7 @@
-"""The code in the README and in docs/ runs, and their links lead somewhere."""
+"""The code in the README and in docs/ runs and prints what they show, and their links lead somewhere."""
 
 import builtins
+import doctest
 import re
 import shlex
 import shutil
@@ -10,11 +11,12 @@ from types import SimpleNamespace
 
 import pytest
 
+from mckendrick import __version__
 from mckendrick.cli import main
 from mckendrick.cli.arguments import parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Threads stand in for the engines, which tests/sweeps starts in earnest.
 ENGINES = {"concurrent.futures": "ProcessPoolExecutor", "mpi4py.futures": "MPIPoolExecutor", "distributed": "Client"}
 
@@ -34,7 +36,7 @@ def importer(name, *arguments):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py(?:thon)?")], ids=name_of)
-def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "tests" / "io" / "samples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
@@ -42,6 +44,9 @@ def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch)
     for block in blocks(page, "py(?:thon)?"):
         padding = "\n" * block.string.count("\n", 0, block.start(1))  # so that a traceback names the page's own line
         exec(compile(padding + block[1], page, "exec"), names)
+        printed = capsys.readouterr().out
+        if shown := re.match(r"\n\n```text\n(.*?)```", block.string[block.end() :], re.DOTALL):
+            assert doctest.OutputChecker().check_output(shown[1], printed, doctest.ELLIPSIS), printed
 
 
 def test_the_tables_of_points_can_be_swept(tmp_path):
@@ -68,4 +73,8 @@ def test_links_lead_to_files(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in PAGES[0].read_text()] == []
+
+
+def test_the_citation_has_the_version_of_the_package():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
