@@ -35,7 +35,7 @@ class Named(Generic[Value]):
         ----------
         name : str
             As between the square brackets.
-        default : optional
+        default : object, optional
             What to return for an unknown name.
 
         Returns

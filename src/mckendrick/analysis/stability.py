@@ -72,13 +72,13 @@ class Stability:
 
     @property
     def period(self) -> float | None:
-        """That of the rightmost pair in `roots`, or None if all are real."""
+        """The period of the rightmost pair in `roots`, in the unit of time; None if all are real."""
         root = self._oscillation
         return None if root is None else 2 * math.pi / root.imag
 
     @property
     def damping_time(self) -> float | None:
-        """The time in which that oscillation shrinks by the factor e; infinite if it does not shrink."""
+        """The time in which the oscillation of `period` shrinks by the factor e; infinite if it does not shrink."""
         root = self._oscillation
         return None if root is None else -1 / root.real if root.real < 0 else math.inf
 
@@ -86,8 +86,8 @@ class Stability:
     def hurwitz(self) -> Array | None:
         """For a model without a clock, the Routh–Hurwitz determinants: all positive if and only if it is stable.
 
-        They are those of the characteristic polynomial, with any neutral zeros divided out. Those beyond the range of
-        floats are clipped to it, or infinite, and keep their signs.
+        They are those of the characteristic polynomial, with any neutral zeros divided out, in the shape (roots,).
+        Those beyond the range of floats are clipped to it, or infinite, and keep their signs. None with a clock.
         """
         return None if self.jacobian is None else hurwitz_determinants(self.roots)
 

@@ -28,14 +28,22 @@ def hiv(**parameters: Parameter) -> Model:
     ----------
     Lambda : default 20
         Recruits per unit time.
-    p, omega : default 0.15, ``0.3*a/(5 + a)``
-        Rates of entering and leaving high risk.
-    mu, kappa : default 0.02, 0.3
-        Natural death rate, and the added one with AIDS.
-    beta1, beta2 : default 9e-4, ``3e-4*(1 - exp(-a/4))``
-        Transmission to ``S1`` and ``S2``.
-    theta, gamma : default ``0.4*(1 - exp(-b/3))``, 0.2
-        Rates of becoming infectious and of developing AIDS.
+    p : default 0.15
+        Rate of entering high risk.
+    omega : default "0.3*a/(5 + a)"
+        Rate of leaving high risk, by the time spent there.
+    mu : default 0.02
+        Natural death rate.
+    kappa : default 0.3
+        Added death rate with AIDS.
+    beta1 : default 0.0009
+        Transmission to ``S1``.
+    beta2 : default "3e-4*(1 - exp(-a/4))"
+        Transmission to ``S2``.
+    theta : default "0.4*(1 - exp(-b/3))"
+        Rate of becoming infectious, by time since infection.
+    gamma : default 0.2
+        Rate of developing AIDS.
     beta_E : default 0
         Relative infectivity of the latent, by time since infection.
 

@@ -26,15 +26,19 @@ def sei(**parameters: Parameter) -> Model:
     ----------
     Lambda : default 1
         Births per unit time.
-    m : default ``0.005 + 5e-5*exp(0.09*a)``
+    m : default "0.005 + 5e-5*exp(0.09*a)"
         Death rate of susceptibles.
-    beta1, beta2 : default ``0.05*exp(-((a - 20)/15)**2)``, ``0.1*(0.2 + exp(-a/25))``
-        Transmission from ``E`` and from ``I``, by age of the susceptible.
+    beta1 : default "0.05*exp(-((a - 20)/15)**2)"
+        Transmission from ``E``, by age of the susceptible.
+    beta2 : default "0.1*(0.2 + exp(-a/25))"
+        Transmission from ``I``, by age of the susceptible.
     delta : default 4
         Rate of becoming infectious.
-    mu_E, mu_I : default 0.02, 1
-        Rates of removal from ``E`` and ``I``.
-    max_age : default ``math.inf``
+    mu_E : default 0.02
+        Rate of removal from ``E``.
+    mu_I : default 1
+        Rate of removal from ``I``.
+    max_age : default inf
         The end of the clock.
 
     Returns

@@ -23,13 +23,17 @@ def seis(**parameters: Parameter) -> Model:
     ----------
     A : default 10
         Recruits per unit time.
-    mu, alpha : default 0.02, 0.05
-        Natural and disease-induced death rates.
+    mu : default 0.02
+        Natural death rate.
+    alpha : default 0.05
+        Death rate from the disease.
     beta : default 0.004
         Transmission coefficient.
-    epsilon, gamma : default 0.5, 0.3
-        Rates of becoming infectious and of recovery.
-    phi : default ``1 + 0.01*I**2``
+    epsilon : default 0.5
+        Rate of becoming infectious.
+    gamma : default 0.3
+        Rate of recovery.
+    phi : default "1 + 0.01*I**2"
         Saturation: an expression in ``I`` that is 1 at 0 and does not decrease.
 
     Returns

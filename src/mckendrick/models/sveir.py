@@ -38,12 +38,16 @@ def sveir(**parameters: Parameter) -> Model:
 
     Parameters
     ----------
-    k, h : default ``0.3 + exp(-((a - 10)/8)**2)``, ``0.25*exp(-a/40)``
-        Susceptibility and infectivity by age.
-    psi : default ``where(a < 1, 0, where(a < 5, 0.3, 0.01))``
+    k : default "0.3 + exp(-((a - 10)/8)**2)"
+        Susceptibility by age.
+    h : default "0.25*exp(-a/40)"
+        Infectivity by age.
+    psi : default "where(a < 1, 0, where(a < 5, 0.3, 0.01))"
         Vaccination rate.
-    sigma, gamma : default 4, ``1 + a/100``
-        Rates of becoming infectious and of recovery.
+    sigma : default 4
+        Rate of becoming infectious.
+    gamma : default "1 + a/100"
+        Rate of recovery.
     delta : default 0.2
         Relative susceptibility of the vaccinated.
     epsilon : default 0.3

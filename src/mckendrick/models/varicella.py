@@ -26,18 +26,28 @@ def varicella(**parameters: Parameter) -> Model:
 
     Parameters
     ----------
-    A, p : default 50, 0.6
-        Recruits per unit time, and the share of them vaccinated.
-    mu, d : default 0.015, 0.002
-        Natural and disease-induced death rates.
+    A : default 50
+        Recruits per unit time.
+    p : default 0.6
+        The share of them vaccinated.
+    mu : default 0.015
+        Natural death rate.
+    d : default 0.002
+        Death rate from the disease.
     xi : default 0.03
         Rate at which the vaccine wanes.
-    beta1, beta2 : default 6e-4, 2e-4
-        Transmission from ``I`` and from ``E``.
-    k, omega : default 0.9, 0.5
-        Rates of becoming infectious and of quarantine.
-    r1, r2 : default 0.7, 1.1
-        Recovery rates from ``I`` and from ``Q``.
+    beta1 : default 0.0006
+        Transmission from ``I``.
+    beta2 : default 0.0002
+        Transmission from ``E``.
+    k : default 0.9
+        Rate of becoming infectious.
+    omega : default 0.5
+        Rate of quarantine.
+    r1 : default 0.7
+        Rate of recovery from ``I``.
+    r2 : default 1.1
+        Rate of recovery from ``Q``.
     alpha : default 0.004
         Relapse rate.
 

@@ -199,7 +199,7 @@ class Solution(NamedMapping[Array]):
 
     @cached_property
     def incidence(self) -> Array:
-        """New infections per unit time, at each time.
+        """New infections per unit time, of shape (times,).
 
         Examples
         --------
@@ -210,7 +210,7 @@ class Solution(NamedMapping[Array]):
 
     @cached_property
     def cumulative_incidence(self) -> Array:
-        """New infections since the first time.
+        """New infections since the first time, of shape (times,).
 
         Examples
         --------
