@@ -2,10 +2,12 @@
 
 import html
 import inspect
+import json
 import re
 from collections import defaultdict
 from pathlib import Path
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
@@ -28,6 +30,10 @@ PARTS = {
     "errors": "Errors",
 }
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+DASH_BEFORE_NOTHING = re.compile(r'–\s*<div class="doc-md-description">\s*</div>')  # as after `model : Model`
+
+# griffe reads the source, and would take this decorator's properties for methods.
+griffe.stdlib_decorators["mckendrick.caching.cached_property"] = {"cached", "property"}
 
 
 def public_objects(module=mk, prefix=""):
@@ -40,10 +46,14 @@ def public_objects(module=mk, prefix=""):
             yield prefix + name, item
 
 
+def is_result(item):
+    return inspect.isclass(item) and not re.search(r"^Parameters$", inspect.getdoc(item), re.MULTILINE)
+
+
 def reference():
     """For the address of each page of the reference, its title and its objects by name."""
     parts = defaultdict(dict, {part: {} for part in PARTS})
-    for name, item in public_objects():
+    for name, item in sorted(public_objects(), key=lambda entry: is_result(entry[1])):
         parts[item.__module__.split(".")[1]][name] = item
     return {f"api/{part}.md": (PARTS.get(part, part.capitalize()), items) for part, items in parts.items() if items}
 
@@ -53,10 +63,12 @@ def definition(item):
 
 
 def reference_page(title, items):
-    entries = (
-        f"::: {definition(item)}\n    options: {{heading: {name}, toc_label: {name}}}" for name, item in items.items()
-    )
-    return "\n\n".join([f"# {title}", *entries])
+    entries = [f"# {title}"]
+    for name, item in items.items():
+        # The constructor of a class that only the package builds, such as Solution, is not shown.
+        options = {"heading": name, "toc_label": name, "merge_init_into_class": not is_result(item)}
+        entries.append(f"::: {definition(item)}\n    options: {json.dumps(options)}")
+    return "\n\n".join(entries)
 
 
 def reference_index():
@@ -88,7 +100,12 @@ def on_files(files, config):
         files.append(File.generated(config, address, content=content))
 
 
-def on_page_markdown(markdown, page, **_):
+def on_page_markdown(markdown, page, files, **_):
+    def titled(link):
+        target = files.get_file_from_path(link[1])
+        return f"[{target.content_string.splitlines()[0].removeprefix('# ')}]" if target else link[0]
+
+    markdown = re.sub(r"\[(\w+\.md)\](?=\()", titled, markdown)  # a reader of the site sees no file names
     markdown = re.sub(r"^```math\n(.*?)^```", r"$$\n\1$$", markdown, flags=re.DOTALL | re.MULTILINE)
     # Links that leave docs/ in the repository lead to the pages made from those files.
     markdown = re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](examples.md#\1py)", markdown)
@@ -108,4 +125,4 @@ def on_page_content(content, page, **_):
             raise PluginError(f"{page.file.src_uri}: a formula has the unknown command {unknown[0]}")
         return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
-    return FORMULA.sub(typeset, content)
+    return FORMULA.sub(typeset, DASH_BEFORE_NOTHING.sub("", content))
