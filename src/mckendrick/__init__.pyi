@@ -39,6 +39,7 @@ from .model.head_counts import HeadCounts as HeadCounts
 from .model.interventions import campaign as campaign
 from .model.interventions import seasonal as seasonal
 from .model.model import Model as Model
+from .model.smooth_kernels import Kernel as Kernel
 from .model.strata import By as By
 from .model.tables import Bands as Bands
 from .model.tables import Schedule as Schedule

@@ -16,6 +16,7 @@ LINKS = 50_000  # flows, once for each cell of their strata and each entry of a 
 FLOWS = 2_000
 BANDS = 20_000  # in Bands or a Schedule
 CONTACT_BANDS = 200
+KERNEL_RANK = 120  # products of two functions of age that make up one Kernel
 ARRAY = 50_000_000  # numbers in any one argument
 JUMPS = 50_000  # ages or times at which the rates of one model jump
 CROSSINGS = 10_000  # of thresholds in the state, in one pass over the time span of a model without a clock

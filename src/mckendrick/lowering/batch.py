@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, is_number
 from ..errors import McKendrickError, ModelError, unknown
 from ..model.model import Model
 
@@ -75,6 +75,11 @@ def column_of(model: Model, name: str) -> int:
     """The place of a numeric parameter in a batch's values."""
     numbers = list(model._equations.numbers)
     if isinstance(name, str) and name in model.parameters and name not in numbers:
+        if is_number(model.parameters[name]):
+            raise ModelError(
+                f"the parameter {name} shapes a Kernel, so it cannot be varied within one call. Loop over "
+                f"with_parameters({name}=...), or move a mere factor out of the Kernel, as in contact({name}*K, I)."
+            )
         raise ModelError(
             f"the parameter {name} is not a number, so it cannot be varied. Make it one with "
             f"with_parameters({name}=...), or put a numeric parameter in its expression and vary that."

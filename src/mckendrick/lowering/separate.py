@@ -81,7 +81,7 @@ def separate(expression: Node, room: int = MOST_TERMS) -> list[Term]:
         negated = [term._replace(factor=-term.factor) for term in right] if x.op in ("sub", "neg") else []
         if x.op in ("add", "sub", "neg"):
             terms = negated if x.op == "neg" else left + (right if x.op == "add" else negated)
-        elif x.op == "mul" and len(left) * len(right) <= MOST_TERMS:
+        elif x.op == "mul" and len(left) * len(right) <= max(MOST_TERMS, len(left), len(right)):
             terms = [Term(p.age * q.age, p.factor * q.factor, p.rest * q.rest) for p in left for q in right]
         elif x.op in ("div", "ratio") and len(right) == 1:
             terms = [Term(p.age / q.age, p.factor / q.factor, p.rest / q.rest) for p in left for q in right]

@@ -14,6 +14,7 @@ from ..errors import ModelError
 from . import mixing
 from .broadcasting import Broadcaster
 from .clocks import Clock
+from .contacts import ContactMatrix
 from .expression import DENSITY, TIME, ZERO, Node, constant, evaluate, leaves, node, postorder, total
 from .flows import Flow, Infection, Migration, Parameter, between, label
 from .resolver import Resolver, names_in, texts_in
@@ -55,7 +56,7 @@ class Equations(Resolver):
         super().__init__(ages, reach, strata, parameters)
         self.infected = tuple(strata.members(*infected))
         self.untagged: tuple[str, ...] = ()  # further compartments of infected people, which no linearisation moves
-        self.oldest = {c: self.numbers[x.end] if isinstance(x.end, str) else constant(x.end) for c, x in ages.items()}
+        self.oldest = {c: self.scope[x.end] if isinstance(x.end, str) else constant(x.end) for c, x in ages.items()}
         self.ends = {clock: end / self.speeds[clock] for clock, end in self.oldest.items()}
         for flow in flows:
             self.used.update(names_in(flow.rate, label(flow)))
@@ -111,7 +112,7 @@ class Equations(Resolver):
             raise ModelError(f"{place}: the rate must be a ContactMatrix(..., over=stratum), or a sum of multiples")
         rates: dict[tuple[str, str], Node] = {}
         for weight, matrix in mixing.terms_of(matrices):
-            if matrix.over not in axes:
+            if not isinstance(matrix, ContactMatrix) or matrix.over not in axes:
                 raise ModelError(f"{place}: the matrix is over {matrix.over}, a stratum that {name} does not have")
             count = sum(map(len, matrix._nonzero_rows)) * math.prod(strata.shape(axes)) // len(matrix.values)
             limits.require(count, limits.LINKS, f"flows in the {place}", " Each entry that is not zero counts.")

@@ -8,11 +8,12 @@ from typing import Any, ClassVar, get_args
 
 from ..errors import CheckedKeywords
 from .contacts import ContactMatrix
+from .smooth_kernels import Kernel
 from .strata import By
 from .tables import Bands, Schedule
 
 Rate = float | str | Callable[..., Any] | Bands | Schedule | By
-Parameter = Rate | ContactMatrix
+Parameter = Rate | ContactMatrix | Kernel
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Sums of contact matrices in expressions, such as ``home + school*open``.
+"""Sums of contact matrices and kernels in expressions, such as ``home + school*open``.
 
 Such a sum is one node, whose arguments are the weights and whose data are the matrices. `contact` is linear in its
 matrix, so it takes each by itself and the weights stay outside: they may depend on anything that a rate may.
@@ -11,20 +11,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..errors import ModelError
 from .contacts import ContactMatrix
 from .expression import ONE, ZERO, Node, node, total
+from .smooth_kernels import Smooth
+
+Matrix = ContactMatrix | Smooth
 
 
-def weighted(terms: Iterable[tuple[Node, ContactMatrix]]) -> Node:
-    weights: dict[ContactMatrix, Node] = {}
+def weighted(terms: Iterable[tuple[Node, Matrix]]) -> Node:
+    weights: dict[Matrix, Node] = {}
     for weight, matrix in terms:
         weights[matrix] = weights.get(matrix, ZERO) + weight
     return node("matrix", *weights.values(), data=tuple(weights))
 
 
-def single(matrix: ContactMatrix) -> Node:
+def single(matrix: Matrix) -> Node:
     return weighted([(ONE, matrix)])
 
 
-def terms_of(matrices: Node) -> Iterator[tuple[Node, ContactMatrix]]:
+def terms_of(matrices: Node) -> Iterator[tuple[Node, Matrix]]:
     return zip(matrices.args, matrices.data, strict=True)
 
 
@@ -51,7 +54,7 @@ def by_label(stratum: str, graphs: Sequence[Node]) -> Node:
     return weighted((node("by", *(x.get(matrix, ZERO) for x in weights), data=stratum), matrix) for matrix in matrices)
 
 
-def _contact(matrix: ContactMatrix, amount: Node, *per: Node) -> Node:
+def _contact(matrix: Matrix, amount: Node, *per: Node) -> Node:
     if matrix.over is None:
         return node("contact", amount, *per, data=(None, matrix))
     return node("mix", amount / per[0] if per else amount, data=matrix)

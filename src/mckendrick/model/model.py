@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, is_number
+from ..arrays import Array
 from ..errors import CheckedKeywords, ModelError, suggestion
 from . import definition, plain, printing
 from .arguments import as_list, as_mapping, checked_value
@@ -18,9 +18,9 @@ from .clocks import Clock
 from .equations import Equations
 from .flows import Flow, Parameter
 from .rates import RateCheck
+from .resolver import has_callable, variable_numbers
 from .slips import slips_in_rates, warn
-from .strata import Compartment, Label, Strata, checked_strata, plain_values
-from .tables import Table
+from .strata import Compartment, Label, Strata, checked_strata
 from .units import days_with_years
 
 _STRUCTURES: dict[object, RateCheck] = {}  # the latest few, so that a change of numbers reuses all compiled work
@@ -40,7 +40,7 @@ class Model(CheckedKeywords):
     infected : list of str, optional
         The compartments that are empty in the disease-free state.
     parameters : mapping, optional
-        Numbers, expressions, functions of age, `Bands`, `Schedule`, `ContactMatrix` or `By` objects.
+        Numbers, expressions, functions of age, `Bands`, `Schedule`, `ContactMatrix`, `Kernel` or `By` objects.
     flows : list
         `Inflow`, `Infection`, `Transition`, `Outflow` and `Migration` objects.
     strata : mapping, optional
@@ -104,6 +104,7 @@ class Model(CheckedKeywords):
         for name, x in given.items():
             end = written[name] if isinstance(written[name], str) else ends[name]
             given[name] = Clock(end, x.speed) if isinstance(x, Clock) else end
+        variable = dict.fromkeys(variable_numbers(checked, named_ends))
         self.__dict__.update(
             ages=MappingProxyType(ends),
             strata=MappingProxyType(labels),
@@ -112,9 +113,9 @@ class Model(CheckedKeywords):
             parameters=MappingProxyType(checked),
             flows=definition.checked_flows(flows, names, sick),
             _given_ages=given,
-            _values=np.array([[x for x in checked.values() if is_number(x)]], dtype=float),
+            _values=np.array([[checked[name] for name in variable]], dtype=float),
         )
-        check = self._structure(declared)
+        check = self._structure(declared, variable)
         self.__dict__.update(_rate_check=check, _equations=check.equations)
         for problem in check.problems(self._values).values():
             raise ModelError(problem)
@@ -122,10 +123,9 @@ class Model(CheckedKeywords):
         for slip in (*slips_in_rates(check.equations), *days_with_years(check.equations, self._values, unstated)):
             warn(slip)
 
-    def _structure(self, declared: Sequence[Compartment]) -> RateCheck:
-        values = plain_values([*self.parameters.values(), *(flow.rate for flow in self.flows)])
-        shared = not any(callable(x) and not isinstance(x, Table) for x in values)  # a callable may have changed
-        shapes = tuple((name, None if is_number(x) else (type(x), x)) for name, x in self.parameters.items())
+    def _structure(self, declared: Sequence[Compartment], variable: Collection[str]) -> RateCheck:
+        shared = not has_callable(*self.parameters.values(), *(flow.rate for flow in self.flows))  # it may have changed
+        shapes = tuple((name, None if name in variable else (type(x), x)) for name, x in self.parameters.items())
         axes = tuple(self._given_ages.items()), tuple(self.strata.items())
         key = (axes, self.compartments, self.infected, shapes, self.flows)
         check = _STRUCTURES.pop(key, None) if shared else None

@@ -219,7 +219,7 @@ class _Builder:
         if name == "contact":
             first = x.args[0]
             if (isinstance(first, ast.Name) and first.id not in self.scope) or self.any(first).op != "matrix":
-                raise self.error("the first argument of contact must name a ContactMatrix parameter", first)
+                raise self.error("the first argument of contact must name a ContactMatrix or Kernel parameter", first)
             return mixing.contact(self.any(first), *map(self.number, x.args[1:]))
         args = [self.number(arg) for arg in x.args]
         if name == "floor":

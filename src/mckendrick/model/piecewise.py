@@ -115,17 +115,17 @@ def fit(function: Callable[[Array], Array], end: float, place: str, known: Array
         near[-1] = False
         edges, values = _bisect(function, np.union1d(start[~near], rough), np.isfinite(end), place)
     _settle_pole(edges, values, place)
-    result = Piecewise.through(edges, _NODES, values, values[-1, -1] if np.isfinite(end) else np.nan, rough)
+    result = Piecewise.through(edges, NODES, values, values[-1, -1] if np.isfinite(end) else np.nan, rough)
     steepness = np.ptp(values, axis=1) / np.diff(edges)
     steepness[edges[:-1] < 1e-6 * min(end, 1)] = 0
     peak = np.unravel_index(np.abs(values).argmax(), values.shape)
-    ages = edges[peak[0]] + (edges[peak[0] + 1] - edges[peak[0]]) * (1 + _NODES[peak[1]]) / 2
+    ages = edges[peak[0]] + (edges[peak[0] + 1] - edges[peak[0]]) * (1 + NODES[peak[1]]) / 2
     marks = [edges[steepness.argmax()], ages, *_bumps(edges, values, end)]
     result.landmarks = np.array([age for age in marks if age < edges[-1] / (1 if np.isfinite(end) else 4)])
     return result
 
 
-_NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
+NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
 
 
 def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, place: str) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
     done: list[tuple[Array, Array]] = []
     scale = None
     while low.size:
-        ages = low[:, None] + (high - low)[:, None] * (1 + _NODES) / 2
+        ages = low[:, None] + (high - low)[:, None] * (1 + NODES) / 2
         ages[:, 0] += NUDGE * low + 1e-30 * high
         ages[:, -1] -= NUDGE * high
         values = function(ages)
@@ -149,7 +149,7 @@ def _bisect(function: Callable[[Array], Array], start: Array, bounded: bool, pla
             typical = np.abs(values[:, 1:-1]).max(axis=1)
             ahead = np.minimum(np.arange(len(low)) + (len(low) if bounded else 8), len(low) - 1)
             scale = np.maximum.accumulate(np.where(low < oldest, typical, 0))[ahead]
-        tail = np.abs(values @ _to_series(tuple(_NODES))[:, -3:]).max(axis=1)
+        tail = np.abs(values @ _to_series(tuple(NODES))[:, -3:]).max(axis=1)
         rounding = 8 * NUDGE * high / (high - low) * np.ptp(values, axis=1)  # of the ages themselves
         allowed = TOLERANCE * np.maximum(size, scale) + np.minimum(rounding, 1e-9 * size)
         good = (tail <= allowed) | (high - low <= 8 * NUDGE * high + 1e-24 * start[1])
@@ -191,7 +191,7 @@ def _missed(function: Callable[[Array], Array], edges: Array, values: Array, bou
     shares = (np.arange(CHECKS) + 0.382) / CHECKS
     ages = edges[-1] * shares if bounded else 2 ** (21 * shares - 5)
     ages = ages[ages < edges[-1]]
-    error = np.abs(function(ages) - Piecewise.through(edges, _NODES, values, 0.0)(ages))
+    error = np.abs(function(ages) - Piecewise.through(edges, NODES, values, 0.0)(ages))
     wrong = error > 1e-9 * _nearby_size(edges, values)[np.searchsorted(edges, ages, side="right") - 1] + 1e-300
     return ages[wrong & _peaks(error)]
 
@@ -203,7 +203,7 @@ def _peaks(values: Array) -> Array:
 
 def _bumps(edges: Array, values: Array, end: float) -> Array:
     """The middles of the pieces that are wigglier than their neighbours, on a scale that quadrature could step over."""
-    wiggle = np.abs(values @ _to_series(tuple(_NODES))[:, 6:8]).sum(axis=1)
+    wiggle = np.abs(values @ _to_series(tuple(NODES))[:, 6:8]).sum(axis=1)
     wiggle[wiggle < 1e-9 * _nearby_size(edges, values)] = 0
     width = np.diff(edges)
     wiggle[(width < 1e-7 * edges[1:]) | (edges[:-1] < 1e-6 * min(end, 1))] = 0
@@ -221,7 +221,7 @@ def _rough_points(edges: Array, values: Array) -> Array:
         k = run[width[run].argmin()]
         candidates = (round(float(edges[k]), digits) for digits in range(17))
         points.append(next((x for x in candidates if abs(x - edges[k]) <= 3 * width[k]), edges[k]))
-    series = values @ _to_series(tuple(_NODES))
+    series = values @ _to_series(tuple(NODES))
     order = np.arange(TERMS)
     left, right = series @ (order**2 * -((-1.0) ** order)) * 2 / width, series @ order**2 * 2 / width
     size = _nearby_size(edges, values)[:-1]

@@ -14,11 +14,12 @@ from .clocks import Clock
 from .contacts import ContactMatrix
 from .flows import KINDS, Flow, Parameter
 from .head_counts import HeadCounts
+from .smooth_kernels import Kernel
 from .strata import By
 from .tables import Bands, Schedule, Table
 
 KEYS = ("ages", "strata", "compartments", "infected", "parameters", "flows")
-TABLES: dict[str, Any] = {table.kind: table for table in (Bands, HeadCounts, Schedule, ContactMatrix, By)}
+TABLES: dict[str, Any] = {table.kind: table for table in (Bands, HeadCounts, Schedule, ContactMatrix, Kernel, By)}
 
 
 def _construct(kinds: Mapping[str, Any], data: object, place: str) -> Any:

@@ -3,34 +3,56 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from ..arrays import is_number
 from ..errors import ModelError, within
 from . import mixing
-from .broadcasting import Broadcaster, Stratified
+from .broadcasting import ALONG_STRATA, Broadcaster, Stratified
 from .clocks import Clock, measured_in_time
 from .contacts import ContactMatrix
-from .expression import AGE, BANDED, DENSITY, Node, T, constant, node, postorder, rebuild
+from .expression import AGE, BANDED, DENSITY, Node, T, constant, evaluate, node, postorder, rebuild, total
 from .flows import Parameter
-from .parser import Text
+from .parser import RESERVED, Text
 from .piecewise import Piecewise, fit, vectorised
+from .smooth_kernels import Kernel, Smooth, Surface, surface_of
 from .strata import By, Strata, plain_values
-from .tables import Bands, Schedule
+from .tables import Bands, Schedule, Table
 
 ANY_AGE = node("age")  # the argument of a table or callable, until its use shows which clock is meant
+OTHER_AGE = node("age", data="")  # that of the contact, in a Kernel
+
+
+def _written(value: Parameter) -> object:
+    return value.function if isinstance(value, Kernel) else value
+
+
+def has_callable(*values: Parameter) -> bool:
+    return any(callable(x) and not isinstance(x, Table) for x in map(_written, plain_values(values)))
 
 
 def texts_in(*values: Parameter) -> list[str]:
     """The expressions that parameters or rates hold."""
-    found = (x.period if isinstance(x, Schedule) else x for x in plain_values(values))
+    found = (x.period if isinstance(x, Schedule) else _written(x) for x in plain_values(values))
     return [x for x in found if isinstance(x, str)]
 
 
 def names_in(value: Parameter, place: str) -> list[str]:
     return [name for text in texts_in(value) for name in Text(text, place).names]
+
+
+def variable_numbers(parameters: Mapping[str, Parameter], ends: Iterable[object]) -> list[str]:
+    """The numeric parameters that stay symbols: all but those that shape a `Kernel`, as the `ends` of clocks do."""
+    kernels = [(name, x) for name, value in parameters.items() for x in plain_values([value]) if isinstance(x, Kernel)]
+    pending = [used for name, x in kernels for used in names_in(x, f"parameter {name}")]
+    fixed = set(ends if kernels else ())
+    while pending:
+        if (name := pending.pop()) in parameters and name not in fixed:
+            fixed.add(name)
+            pending += names_in(parameters[name], f"parameter {name}")
+    return [name for name, x in parameters.items() if is_number(x) and name not in fixed]
 
 
 class Resolver:
@@ -48,8 +70,8 @@ class Resolver:
         self.clock_of = {name: x.clock for name, x in strata.owner.items()}
         self.speeds = {name: clock.speed for name, clock in ages.items()}
         self.parameter_names = tuple(parameters)
-        self.numbers = {name: node("parameter", data=name) for name, x in parameters.items() if is_number(x)}
         self.used = {x.end for x in ages.values() if isinstance(x.end, str)}
+        self.numbers = {name: node("parameter", data=name) for name in variable_numbers(parameters, self.used)}
         self.requirements: dict[Node, str] = {}  # tests of the numeric parameters, and what is wrong if one gives 0
         self._fits: dict[tuple[Node, str], Piecewise] = {}
         self.scope = {"t": T, **{clock: node("age", data=clock) for clock in ages}, **self.numbers}
@@ -88,9 +110,30 @@ class Resolver:
         if isinstance(value, ContactMatrix):
             self._check_size(value, place)
             return mixing.single(value)
+        if isinstance(value, Kernel):
+            return mixing.single(self._smooth(value, place, scope))
         if callable(value):
             return node("callable", ANY_AGE, data=(vectorised(value, place), place))
         raise ModelError(f"{place}: expected a number, an expression, a function of age or a table, not {value!r}")
+
+    def _smooth(self, kernel: Kernel, place: str, scope: Mapping[str, Node]) -> Smooth:
+        if not isinstance(kernel.function, str):
+            surface = surface_of(kernel.function, place)
+            return Smooth(lambda clock: surface, place)
+        if kernel.other in scope or kernel.other in self.parameter_names or kernel.other in RESERVED:
+            raise ModelError(f"{place}: the name {kernel.other!r} is taken. Give the Kernel another with other=.")
+        graph = self._number(kernel.function, place, {**scope, kernel.other: OTHER_AGE})
+        if graph.depends & ~AGE or any(x.op in (*ALONG_STRATA, "parameter") for x in postorder([graph])):
+            raise ModelError(
+                f"{place}: a Kernel may use only the two ages and fixed numbers. Put other factors outside it, "
+                "as in contact(season*K, I), and give each stratum its own with By."
+            )
+
+        def on(clock: str) -> Surface:
+            bound = self._bind(graph, clock, place)
+            return lambda first, second: evaluate([bound], {self.scope[clock]: first, OTHER_AGE: second})[0]
+
+        return Smooth(on, place)
 
     def _check_size(self, matrix: ContactMatrix, place: str) -> None:
         if matrix.over is not None:
@@ -138,7 +181,7 @@ class Resolver:
     def _number(self, value: Parameter, place: str, scope: Mapping[str, Node]) -> Node:
         graph = self._graph(value, place, scope, matrix=False)
         if graph.op == "matrix":
-            raise ModelError(f"{place}: a ContactMatrix must be a parameter, used as contact(C, ...)")
+            raise ModelError(f"{place}: a ContactMatrix or Kernel must be a parameter, used as contact(C, ...)")
         return graph
 
     def _resolved(self, graph: Node, clock: str | None, place: str, broadcaster: Broadcaster) -> Stratified:
@@ -177,6 +220,10 @@ class Resolver:
             raise ModelError(f"{place}: {x.op}(...) needs a density or a clock inside it{hint if grouped else ''}")
         clock = next(iter(clocks or self.speeds))
         bound = [self._bind(arg, clock, place) for arg in args]
+        if x.op == "contact" and isinstance(x.data[1], Smooth):
+            age, amount = self.scope[clock], bound[0] / bound[1] if len(bound) == 2 else bound[0]
+            tables = ([node("table", age, data=y) for y in term] for term in x.data[1].terms(clock, self.reach[clock]))
+            return total(first * node("integral", second * amount, data=clock) for first, second in tables)
         return node(x.op, *bound, data=clock if x.op == "integral" else (clock, x.data[1]))
 
     def _bind(self, graph: Node, clock: str | None, place: str) -> Node:

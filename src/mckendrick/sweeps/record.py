@@ -20,12 +20,15 @@ from ..model.head_counts import HeadCounts, head_counts_in
 from ..model.model import Model
 from ..model.piecewise import Piecewise, fit, vectorised
 from ..model.resolver import names_in
+from ..model.smooth_kernels import Kernel, surface_of
+from ..model.strata import plain_values
 from ..model.tables import Bands, Table
 from .study import Study
 
 ROUNDING = 1e-14  # relative, between numbers that the user gave
 COMPUTED = 1e-10  # between numbers that a solver or a fit gave
 OCTAVES, STEPS = range(-10, 40), 64  # the ages at which functions are compared: 2**-10 to 2**40
+KERNEL_AGES = (np.arange(128) + 0.382) / 128  # and those for a Kernel, as shares of the clock
 
 
 def describe(study: Study) -> dict[str, Any]:
@@ -56,6 +59,10 @@ def _plain(value: Any, model: Model) -> Any:
         return float(value)
     if not callable(value):
         raise ModelError(f"a state holds numbers, expressions, functions of age or Bands, not {value!r}")
+    if any(isinstance(x, Kernel) and x.function is value for x in plain_values(model.parameters.values())):
+        ages = max((end for end in model.ages.values() if end < np.inf), default=1) * KERNEL_AGES
+        values = surface_of(value, "a Kernel")(ages[:, None], ages[None, :])
+        return {"kind": "function", "values": np.nan_to_num(values @ (1 + KERNEL_AGES)).tolist()}
     for end in sorted(model.ages.values(), reverse=True):
         with contextlib.suppress(ModelError):  # it belongs to a shorter clock
             profile = value if isinstance(value, Piecewise) else fit(vectorised(value, "a function"), end, "a function")
