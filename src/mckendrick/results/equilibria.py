@@ -88,7 +88,7 @@ class Equilibrium(NamedMapping[float]):
 
         Returns
         -------
-        ndarray of shape (ages, *strata)
+        ndarray of shape (ages, strata...)
             People per unit of age; zero past the end of the clock.
 
         Raises
@@ -129,7 +129,7 @@ class Equilibrium(NamedMapping[float]):
 
         Returns
         -------
-        float, or ndarray of shape (*strata)
+        float, or ndarray of shape (strata...)
             With an axis for each stratum with which it varies, in the model's order.
 
         Raises

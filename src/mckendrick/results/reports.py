@@ -131,7 +131,7 @@ def incidence_by_age(
     Returns
     -------
     ndarray
-        Of shape (times, bands, *strata), without the times for an equilibrium. The strata are those that all the
+        Of shape (times, bands, strata...), without the times for an equilibrium. The strata are those that all the
         sources have.
 
     Raises
@@ -174,7 +174,7 @@ def mean_age_at_infection(result: Result, *, source: Names | None = None) -> Any
 
     Returns
     -------
-    float, or ndarray of shape (times, *strata)
+    float, or ndarray of shape (times, strata...)
         In the unit of the clock, and without the times for an equilibrium. NaN where nobody is being infected.
 
     Raises
@@ -245,7 +245,7 @@ def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source:
     Returns
     -------
     ndarray
-        Per unit time. Of shape (times, ages, *strata), without the times for an equilibrium. NaN past the end of the
+        Per unit time. Of shape (times, ages, strata...), without the times for an equilibrium. NaN past the end of the
         clock.
 
     Raises
@@ -298,7 +298,7 @@ def seroprevalence(result: Result, ages: ArrayLike, positive: Names, *, among: N
     Returns
     -------
     ndarray
-        Of shape (times, ages, *strata), without the times for an equilibrium. NaN at ages at which there is nobody.
+        Of shape (times, ages, strata...), without the times for an equilibrium. NaN at ages at which there is nobody.
 
     Raises
     ------

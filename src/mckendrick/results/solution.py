@@ -89,7 +89,7 @@ class Solution(NamedMapping[Array]):
 
         Returns
         -------
-        ndarray of shape (times, ages, *strata)
+        ndarray of shape (times, ages, strata...)
             People per unit of age; zero past the end of the clock.
 
         Raises
@@ -146,7 +146,7 @@ class Solution(NamedMapping[Array]):
 
         Returns
         -------
-        ndarray of shape (times, *strata)
+        ndarray of shape (times, strata...)
             With an axis for each stratum with which it varies, in the model's order.
 
         Raises
