@@ -18,9 +18,9 @@ lint: .venv/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Any warning fails the build, a broken link among them. ruff is on the path to lay out the signatures.
+# Any warning fails the build, a broken link among them.
 docs: .venv/.with-docs
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env -c docs/site -d build/doctrees . build/site
 	@echo "The manual is in build/site/index.html"
 
 # chickenpox.py needs data files, which are not part of the project.
@@ -50,7 +50,7 @@ sanitize: .venv/.with-test
 		$(BIN)/python -m pytest -q -n auto --dist worksteal $(KERNEL_TESTS) $(ARGS)
 
 clean:
-	rm -rf .venv build dist src/*.egg-info src/mckendrick/kernels/*.so src/mckendrick/kernels/*/*.so
+	rm -rf .venv build dist docs/api src/*.egg-info src/mckendrick/kernels/*.so src/mckendrick/kernels/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
