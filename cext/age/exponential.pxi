@@ -109,10 +109,13 @@ cdef class Exponential(Workspace):
         """The Taylor polynomial."""
         cdef vec factor[GROUP]
         cdef int degree, e, v
+        for v in range(GROUP):
+            factor[v] = step[v] * (1.0 / TAYLOR_DEGREE)
         for e in range(self.size):
             for v in range(GROUP):
-                self.values[e].real[v], self.values[e].imag[v] = splat(self.diagonal[e]), splat(0)
-        for degree in range(TAYLOR_DEGREE, 0, -1):
+                self.values[e].real[v] = factor[v] * self.matrix[e].real[v] + splat(self.diagonal[e])
+                self.values[e].imag[v] = factor[v] * self.matrix[e].imag[v]
+        for degree in range(TAYLOR_DEGREE - 1, 0, -1):
             for v in range(GROUP):
                 factor[v] = step[v] * (1.0 / degree)
             horner(self.spare, self.less_one, self.matrix, self.values, factor, self.taylor, &self.diagonal[0],

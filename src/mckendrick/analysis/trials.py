@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..lowering.populations import burns_out, by_open_links, populations
 from ..lowering.states import Given, State, support
 from ..model.expression import TIME, node, total
 from ..model.model import Model
-from ..model.piecewise import Piecewise
+from ..model.piecewise import Piecewise, fit
 from ..results.equilibria import Equilibrium
 from ..results.solution import Solution, simulate
 from ..steady.disease_free import complete
@@ -36,6 +36,7 @@ LOG_SIZE = (-1, 0.5)  # the logarithm of the factor on an open population
 INFECTED_DECADES = (-4, -1)  # log10 of the weight of the infected compartments
 WEIGHTS, LEAST_SHARE = (0.2, 1), 0.1  # of each compartment; the second lets those that are empty at rest have people
 HUMPS = (2.5, 4)  # widths of a density's hump in the extent of its clock
+HUMP_END = 7  # in widths: there the hump is below rounding
 TAIL = 0.01  # the share of a steady density that lies beyond that extent
 HORIZON_EXTENTS = 10  # extents in the horizon, where nothing else gives one
 
@@ -122,18 +123,25 @@ def _random_start(
             clock = model._equations.clock_of[name]
             if clock:  # a smooth hump, which is negligible at the end of the clock
                 width = extents[clock] / random.uniform(*HUMPS)
-                start[name] = f"{4 * size / (np.pi**0.5 * width**3)!r}*{clock}**2*exp(-({clock}/{width!r})**2)"
-                held = _share_below(model.ages[clock] / width)
-                start[name] += f"/{held!r}"
+                start[name] = _hump(size, width, model.ages[clock])
             else:
                 start[name] = size
     return start
 
 
-def _share_below(x: float) -> float:
-    """Of the density proportional to a² exp(-a²)."""
-    x = min(x, 30)  # where the share is 1 to rounding; an infinite x would give NaN
-    return math.erf(x) - 2 * x * math.exp(-(x**2)) / math.sqrt(math.pi)
+@cache
+def _unit_hump() -> Piecewise:
+    """x² exp(-x²). It is fitted once, since a fit can cost as much as following a start."""
+    shape = fit(lambda x: x**2 * np.exp(-(x**2)), HUMP_END, "the hump")
+    shape.coefficients[-1] = 0
+    return shape
+
+
+def _hump(size: float, width: float, end: float) -> Piecewise:
+    """A density with `size` people below the age `end`."""
+    shape = _unit_hump()
+    height = size / (width * shape.integrals(np.array([0, min(end / width, HUMP_END)]))[0])
+    return Piecewise(width * shape.edges[:-1], height * shape.coefficients, landmarks=width * shape.landmarks)
 
 
 def _fades(level: Array) -> bool:

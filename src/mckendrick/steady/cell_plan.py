@@ -55,16 +55,19 @@ class CellTables(NamedTuple):
 def _is_step(x: Node) -> bool:
     """Whether `x` is constant between the jumps of its clock, whatever its arguments do."""
     if x.op == "table":
-        return bool(x.args[0].op == "age" and x.data.coefficients.shape[1] == 1)
+        if x.args[0].op != "age" or x.data.coefficients.shape[1] > 1:
+            return False
+        return set(x.data.edges[1:-1][np.diff(x.data.coefficients[:, 0]) != 0].tolist()) <= set(x.data.jumps.tolist())
     return x.op in ("lt", "le") and x.depends == AGE
 
 
 def suits_cells(clock: Clock, walk: WalkPlan) -> bool:
     """Whether the clock has a table of steps or contact bands, and its equations are linear and constant between jumps.
 
-    Without a table there are few cells, and nothing to gain. Jumps that have no formula are found only by sampling.
+    Without a table there are few cells, and nothing to gain. Jumps that have no formula are found only by sampling,
+    and those that repeat only up to some age.
     """
-    if not any(map(len, clock.jumps.fixed)) or clock.jumps.curved:
+    if not any(map(len, clock.jumps.fixed)) or clock.jumps.curved or clock.jumps.floors:
         return False
     slopes = list(walk.by_density.values())
     parts = postorder([*walk.matrix.values(), *walk.flows, *walk.integrands], _is_step)

@@ -108,7 +108,8 @@ class Search:
             self._descend(index)
         sick = [i for i, name in enumerate(plan.equations.clock_of) if name in plan.infected]
         for states in self.found:  # where a compartment is empty, another strain may live beside this one
-            doubtful |= np.isin(rows, states.rows[(states.values.sizes[:, sick] == 0).any(axis=1)])
+            if np.count_nonzero(empty := states.values.sizes[:, sick] == 0):
+                doubtful |= np.isin(rows, states.rows[empty.any(axis=1)])
         regulated = any(group.kind == "regulated" for group in plan.populations)  # may rest at several sizes
         index = np.flatnonzero(alive & (thorough | (doubtful | regulated) & bool(sick)))
         for some in np.array_split(index, len(index) // SCATTERED_POINTS + 1) if index.size else ():

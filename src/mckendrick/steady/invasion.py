@@ -73,7 +73,7 @@ def invade(background: Background, required: bool = True) -> Invasion:
     system, rows, v, gauge = background
     invasion, actual = next_generation(background, Measures.INFECTED)
     # Where nobody leaves the clock, the number infected has no derivative. Infectivity may still fade.
-    endless = actual.walked.ended(Status.DIVERGED) | actual.walked.ended(Status.NOT_FINITE)
+    endless = actual.walked.ended(Status.DIVERGED, Status.NOT_FINITE)
     if endless.any():
         system.report(rows[~endless], actual.take(~endless))
         unmeasured, actual = next_generation(Background(system, rows[endless], v[endless], gauge), Measures.NONE)

@@ -14,8 +14,9 @@ from ..kernels import poll
 from ..kernels.age import CACHE_LENGTH, PANEL_NODES
 from ..kernels.common import Status
 from ..lowering.batch import Batch
-from ..model.expression import ZERO, Node, evaluate, node
+from ..model.expression import ZERO, Node, node
 from ..model.piecewise import Piecewise
+from .ages import breaks_of, far_growth_rate, with_breaks
 from .outputs import Outputs
 from .plan import Part, steady_plan
 from .walk_plan import WalkPlan, lobatto_rule
@@ -30,11 +31,6 @@ LEAST_MEMORY = 1e-30  # stands for none, and can be divided by
 FIRST_ROOM = 256  # panels that are recorded before their number is known
 NESTING = 4  # rounds that find the drives of a given state; each settles one level of integrals inside integrands
 FREE = -1.0  # the side of a switch that is not held
-# The essential bound averages A over the ages from a to 2a, for the first of FAR_AGES at which it can be evaluated.
-FAR_AGES = (1e11, 1e7, 1e4, 1e3, 1e2, 30)
-FAR_SAMPLES = 1 + (np.arange(256) * 0.6180339887) % 1  # by the golden ratio, so as not to resonate with a periodic rate
-FASTEST_RATE = 1e12  # rates are clipped to this, against overflow
-UNBOUNDED_RATE = 1e8  # a mean rate above this grows without bound
 _NO_RESPONSES = np.empty((0, 0, 0))
 _WALK_FAILURES = {
     Status.DIVERGED: "an integral over the unbounded clock does not converge: everyone must leave it in the end",
@@ -53,9 +49,13 @@ class Walked(NamedTuple):
         """How many each point took, on all clocks together."""
         return sum((x["panels"] for x in self.outcomes), np.zeros(len(self.integrals), int))
 
-    def ended(self, status: Status) -> Array:
-        """The points at which the walk on some clock ended with `status`."""
-        return np.any([np.zeros(len(self.integrals), bool), *(x["status"] == status for x in self.outcomes)], axis=0)
+    def ended(self, *statuses: Status) -> Array:
+        """The points at which the walk on some clock ended with one of the `statuses`, which are failures."""
+        found = np.zeros(len(self.integrals), bool)
+        for outcome in self.outcomes:
+            if np.count_nonzero(status := outcome["status"]):
+                found |= np.isin(status, statuses)
+        return found
 
 
 class Panels(NamedTuple):
@@ -96,18 +96,14 @@ class System:
         self.batch, self.times, self.given = batch, np.array(time, float, ndmin=1), given
         self.plan = plan = steady_plan(batch.equations, observables)
         self.walks, self.breaks = list(plan.walks), []
-        known = batch.equations.known(batch.values)
         for i, clock in enumerate(plan.form.clocks.values()):
-            ends = batch.equations.end(clock.name, batch.values)
-            ends = ends[:1] if not clock.jumps.moves and (ends == ends[0]).all() else ends
-            inner = clock.jumps.locate(known, 0, ends, landmarks=True)
+            breaks = breaks_of(batch.equations, batch.values, clock)
             if given is not None:
                 tables = {x: node("table", clock.age, data=given[x.data]) for x in clock.densities if x.data in given}
                 self.walks[i] = WalkPlan(plan.form, clock, dict.fromkeys(clock.densities, ZERO) | tables)
                 more = np.concatenate([[], *(x.data.jumps for x in tables.values())])
-                more = np.concatenate([more, *(x.data.landmarks for x in tables.values())])
-                inner = np.sort(np.hstack([inner, np.tile(more, (len(inner), 1))]), axis=1)
-            self.breaks.append(np.column_stack([np.zeros(len(ends)), np.minimum(inner, ends[:, None]), ends]))
+                breaks = with_breaks(breaks, np.concatenate([more, *(x.data.landmarks for x in tables.values())]))
+            self.breaks.append(breaks)
         self._own_kernels: dict[object, Any] = {}
 
     @property
@@ -298,23 +294,7 @@ class System:
     def essential_bound(self, rows: Array, v: Array, masks: list[Array]) -> Array:
         """The growth rate of the slowest masked cohorts at great age on an unbounded clock, or -inf."""
         bound = np.full(len(rows), -np.inf)
-        equations, values = self.batch.equations, self.batch.values[rows]
+        equations, values, drives = self.batch.equations, self.batch.values[rows], v[:, self.plan.totals :]
         for clock, walk, mask in zip(self.plan.form.clocks.values(), self.walks, masks, strict=True):
-            pending = np.isinf(equations.end(clock.name, values)) & mask.any()
-            if not pending.any():
-                continue
-            known = equations.known(values, 1)
-            for leaf, drive in clock.drives.items():
-                known[leaf] = v[:, self.plan.totals + drive.first + len(drive.edges or "1") - 1, None]
-            for age in FAR_AGES:
-                known[clock.age] = age * FAR_SAMPLES[None]
-                matrix = np.zeros((len(rows), len(mask), len(mask)))
-                for (i, j), entry in zip(walk.matrix, evaluate(list(walk.matrix.values()), known), strict=True):
-                    matrix[:, i, j] = np.atleast_1d(np.clip(entry, -FASTEST_RATE, FASTEST_RATE)).mean(axis=-1)
-                ready = pending & np.isfinite(matrix).all(axis=(1, 2))
-                rate = np.linalg.eigvals(matrix[ready][:, mask > 0][:, :, mask > 0]).real.max(axis=1, initial=-np.inf)
-                bound[ready] = np.maximum(bound[ready], np.where(rate < -UNBOUNDED_RATE, -np.inf, rate))
-                pending &= ~ready
-                if not pending.any():
-                    break
+            bound = np.maximum(bound, far_growth_rate(equations, values, drives, clock, walk.matrix, mask > 0))
         return bound
