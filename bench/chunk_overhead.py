@@ -23,7 +23,8 @@ import numpy as np
 import mckendrick as mk
 from mckendrick.cli.demo import childhood_infection
 from mckendrick.sweeps import executors
-from mckendrick.sweeps.study import Chunk, Study
+from mckendrick.sweeps.computation import Chunk
+from mckendrick.sweeps.study import Study
 
 ENGINES = ("processes", "mpi", "dask")
 OUTPUTS = ["r0", "endemic.I"]
@@ -56,7 +57,7 @@ def sweeping(executor, chunks, points, stored):
 
 
 def computing(points):
-    study = Study(childhood_infection(), ["coverage", "q"], OUTPUTS)
+    study = Study(childhood_infection(), mk.grid(coverage=[0.5], q=[0.1]), OUTPUTS)
     rows = np.column_stack(list(mk.sample(points, 1, coverage=(0, 0.9), q=(0.02, 0.08)).values()))
     return lambda _: study.compute(rows)
 

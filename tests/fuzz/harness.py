@@ -76,7 +76,7 @@ def study(path):
 
     file = StudyFile(str(overwrite(path, STUDIED + path.read_bytes())))
     arguments, points = file.arguments("t", "initial", "at", "rtol", required=("outputs",)), file.points()
-    return Study(file.model, points.names, **arguments).chunk_sizes, points.describe(0)
+    return Study(file.model, points, **arguments).chunk_sizes, points.describe(0)
 
 
 class Target(NamedTuple):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,15 @@ import numpy as np
 
 from ..arrays import Array, is_number
 from ..errors import DataError, ModelError, check_keys, within
+from ..inference.observed import Observed
 from ..io.model_files import data_file, read_model_file, read_value
 from ..io.sheet import Row
 from ..io.sources import read_sheet
 from ..model.arguments import as_mapping
 from ..results.equilibria import endemic
+from ..results.starts import EndemicStart
 from ..sweeps.memory import require_memory
-from ..sweeps.points import Grid, Points, whole_number
+from ..sweeps.points import Grid, Points, as_points, whole_number
 from ..sweeps.sampling import sample
 
 DESIGNS = ("grid", "points", "sample")
@@ -33,19 +37,21 @@ class StudyFile:
         self._folder = Path(path).parent
         self.model, self._table = read_model_file(path)
         self._readers: dict[str, Callable[[Any], Any]] = {
-            "outputs": _names,
+            "outputs": _outputs,
+            "labels": _names,
             "t": _numbers,
             "initial": self._initial,
             "at": self._state,
             "rtol": lambda value: value,
             "horizon": lambda value: value,
             "chunk_size": lambda value: value,
-            "grid": lambda value: Grid(_columns(value)),
+            "grid": lambda value: Grid(self._columns(value), self._labels),
             "points": self._points,
             "sample": _sample,
         }
         with within(path):
             check_keys(self._table, self._readers, "key in [study]:")
+            self._labels = self.arguments("labels").get("labels", [])
 
     def arguments(self, *optional: str, required: Collection[str] = ()) -> dict[str, Any]:
         for key in required:
@@ -58,7 +64,9 @@ class StudyFile:
         if len(given) != 1:
             found = f"has {' and '.join(given)}" if given else "has none"
             raise ModelError(f"a sweep needs one of [study.grid], [study.points] and [study.sample]; the file {found}")
-        return self._read(given[0])
+        points = self._read(given[0])
+        with within("study.labels") if self._labels else nullcontext():
+            return as_points(points, self._labels)
 
     def _read(self, key: str) -> Any:
         with within(f"study.{key}"):
@@ -68,6 +76,9 @@ class StudyFile:
         return {name: read_value(x, self._folder, name) for name, x in as_mapping(value, "a state").items()}
 
     def _initial(self, value: Any) -> Any:
+        if isinstance(value, Mapping) and value.get("kind") == "own_endemic":
+            check_keys(value, ("kind", "before"))
+            return EndemicStart(**self._state(value.get("before")))
         if not isinstance(value, str):
             return self._state(value)
         if value != "endemic":
@@ -78,7 +89,7 @@ class StudyFile:
 
     def _points(self, value: Any) -> Points:
         if not isinstance(value, str):
-            return Points(_columns(value))
+            return Points(self._columns(value), self._labels)
         try:
             return self._points_file(data_file(value, self._folder))
         except DataError as problem:  # a study file has no place for the readers' options
@@ -96,7 +107,34 @@ class StudyFile:
         if not rows:
             raise sheet.error("there are no points below the names")
         sheet.check_width(rows, len(header.cells))
-        return Points({name: [sheet.number(row, i, name) for row in rows] for i, name in enumerate(header.cells)})
+        columns: dict[str, Any] = {}
+        for i, name in enumerate(header.cells):
+            text = [row.at(i) for row in rows] if name in self._labels else []
+            whole = all(
+                re.fullmatch(r"0|-?[1-9][0-9]{0,14}", x) for x in text
+            )  # any other number is kept as it is written
+            columns[name] = [sheet.number(row, i, name) for row in rows] if whole else text
+        return Points(columns, self._labels)
+
+    def _columns(self, value: Any) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for name, x in as_mapping(value, "this table").items():
+            with within(name):
+                if isinstance(x, Mapping) and "choices" in x:
+                    check_keys(x, ["choices"])
+                    columns[name] = {
+                        key: self._choice(key, y) for key, y in as_mapping(x["choices"], "choices").items()
+                    }
+                else:
+                    columns[name] = x if name in self._labels and isinstance(x, list) else _numbers(x)
+        return columns
+
+    def _choice(self, label: str, value: Any) -> Any:
+        """A parameter, or a scenario: a table that does not describe one."""
+        if isinstance(value, Mapping) and value.keys().isdisjoint(("kind", "file")):
+            with within(label):
+                return self._state(value)
+        return read_value(value, self._folder, label)
 
 
 def _is_title(row: Row) -> bool:
@@ -110,12 +148,22 @@ def _names(value: Any) -> list[str]:
     return [value] if isinstance(value, str) else value
 
 
-def _columns(value: Any) -> dict[str, Array]:
-    columns = {}
-    for name, x in as_mapping(value, "this table").items():
+def _outputs(value: Any) -> Any:
+    """A list, or a table that names them. In that, a table or a list of tables holds the arguments of `Observed`."""
+    if not isinstance(value, Mapping):
+        return _names(value)
+    outputs: dict[str, Any] = {}
+    for name, x in value.items():
         with within(name):
-            columns[name] = _numbers(x)
-    return columns
+            outputs[name] = x if isinstance(x, str) else list(map(_observed, x if isinstance(x, list) else [x]))
+    return outputs
+
+
+def _observed(value: Any) -> Observed:
+    table = as_mapping(value, "an output that is not text")
+    if "expression" not in table:
+        raise ModelError('data need an expression, as in expression = "I". Put a name with a dot in quotes.')
+    return Observed(**(table | {key: _numbers(table[key]) for key in ("t", "ages") if key in table}))
 
 
 def _numbers(value: Any) -> Any:

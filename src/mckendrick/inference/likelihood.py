@@ -87,7 +87,7 @@ class Likelihood(CheckedKeywords):
         self.data, self.names = as_data(data), _checked_names(names)
         if start is not None and not (is_number(start) and np.isfinite(start)):
             raise ModelError(f"start must be a time, not {start!r:.80}")
-        mentioned = names_in_states(initial, at).union(*(x._names for x in self.data))
+        mentioned = names_in_states(initial=initial, at=at).union(*(x._names for x in self.data))
         self.model = with_numbers(model, [name for name in self.names if name in mentioned])
         self._columns = [column_of(self.model, name) for name in self.names]
         self._settings = initial, start, checked_rtol(rtol), at

@@ -170,6 +170,18 @@ class Model(CheckedKeywords):
                 raise ModelError(f"no expression uses the parameter {name!r}.{suggestion(name, self.parameters)}")
         return model
 
+    def _at(self, values: Array) -> Model:
+        """The model with one row of a batch as its numbers. Nothing is checked, and no callable is sampled again."""
+        model, numbers = object.__new__(Model), dict(zip(self._equations.numbers, values.tolist(), strict=True))
+        ends = {name: x.end if isinstance(x, Clock) else x for name, x in self._given_ages.items()}
+        model.__dict__.update(
+            vars(self),
+            ages=MappingProxyType({name: numbers[x] if isinstance(x, str) else x for name, x in ends.items()}),
+            parameters=MappingProxyType({**self.parameters, **numbers}),
+            _values=values[None],
+        )
+        return model
+
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Model:
         """The model that `to_dict` describes.

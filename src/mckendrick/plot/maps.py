@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, is_number
-from ..errors import ModelError, unknown
+from ..errors import ModelError, check_keys, unknown
 from ..extras import require
 from ..model.arguments import as_mapping
 from ..sweeps.points import Grid
@@ -21,7 +21,7 @@ _BOUNDARIES = ("r0", "growth_rate", "stable", "root")
 class _Plane:
     """The two free axes of a grid, each sorted, with the others held at `fixed`."""
 
-    def __init__(self, result: SweepResult, fixed: Mapping[str, float]) -> None:
+    def __init__(self, result: SweepResult, fixed: Mapping[str, Any]) -> None:
         if not isinstance(result.points, Grid):
             raise ModelError("a map needs a sweep over grid(...), not over a list of points")
         self.result, columns = result, result.points.columns
@@ -29,6 +29,10 @@ class _Plane:
         for name, value in fixed.items():
             if name not in columns:
                 raise unknown("parameter of the grid", name, columns)
+            if columns[name].dtype == object:
+                check_keys([value], columns[name].tolist(), f"label of {name}:")
+                places[name] = np.flatnonzero(columns[name] == value)
+                continue
             if not is_number(value):
                 raise ModelError(f"fixed: {name} must be a number, not {value!r}")
             places[name] = np.flatnonzero(np.isclose(columns[name], value, rtol=1e-9, atol=0))[:1]
@@ -39,6 +43,10 @@ class _Plane:
         if len(self.names) != 2:
             hint = " Hold the others with fixed={name: value}." * (len(self.names) > 2)
             raise ModelError(f"a map needs two parameters that vary, not {', '.join(self.names) or 'none'}.{hint}")
+        for name in (name for name in self.names if columns[name].dtype == object):
+            raise ModelError(
+                f"the axis {name} has labels, not numbers. Hold it with fixed={{{name!r}: {columns[name][0]!r}}}."
+            )
         self.x, self.y = (columns[name][places[name]] for name in self.names)
         if not np.isfinite(np.append(self.x, self.y)).all():
             raise ModelError(f"a map needs finite values of {' and '.join(self.names)}")
@@ -46,6 +54,10 @@ class _Plane:
 
     def __getitem__(self, output: str) -> Array:
         values = self.result[output]
+        if strata := [x for x in self.result.dimensions[output] if x != "t"]:
+            raise ModelError(
+                f"{output} has a value for each {' and '.join(strata)}. Sweep and draw its sum(...) instead."
+            )
         if values.shape != self.result.points.shape:
             raise ModelError(f"{output} is a trajectory. Sweep and draw 'peak.{output}' or 'final.{output}' instead.")
         return values[self._index].reshape(len(self.x), len(self.y)).real
@@ -100,7 +112,7 @@ def parameter_map(
     result: SweepResult,
     output: str | None = None,
     *,
-    fixed: Mapping[str, float] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     log: bool = False,
     label: str | None = None,
     ax: Axes | None = None,

@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..extras import require
 from ..lowering.batch import Batch
 from ..lowering.form import incidence_of
-from ..lowering.states import State, checked_ages
+from ..lowering.states import Start, State, checked_ages
 from ..model.equations import Equations
 from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
@@ -57,12 +57,12 @@ class Solution(NamedMapping[Array]):
     array([0.01   , 0.0405 , 0.26133])
     """
 
-    def __init__(self, model: Model, t: ArrayLike, initial: State, rtol: float) -> None:
+    def __init__(self, model: Model, t: ArrayLike, initial: State | Start, rtol: float) -> None:
         if isinstance(initial, Solution):
             raise ModelError("initial must be one state, not a Solution. Simulate the whole span in one call.")
         batch = Batch(model)
         self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
-        self._start = batch.checked(starting_state(batch, initial, self.t))
+        self._start = initial if isinstance(initial, Start) else batch.checked(starting_state(batch, initial, self.t))
         strata = batch.equations.strata
         names, request = strata.names, Request(_sizes(batch.equations))
         followed = batch.checked(follow(request, batch, self._start, self.t, self.rtol, np.zeros(len(names))))

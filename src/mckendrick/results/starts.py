@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -38,9 +37,9 @@ class EndemicStart:
 
     Examples
     --------
-    >>> data = mk.Observed("I", [1, 2], [20, 17], "poisson")
-    >>> mk.Likelihood(mk.models.varicella(), data, ["p"], initial=mk.EndemicStart(p=0), start=0)
-    <Likelihood of 2 values, in p>
+    >>> start = mk.EndemicStart(p=0)
+    >>> mk.sweep(mk.models.varicella(), {"p": [0.2, 0.5]}, ["I"], t=[0, 1], initial=start)["I"].shape
+    (2, 2)
     """
 
     def __init__(self, /, **before: Parameter) -> None:
@@ -56,12 +55,14 @@ class EndemicStart:
 Initial = State | EndemicStart
 
 
-def names_in_states(*states: Initial | None) -> set[str]:
+def names_in_states(**states: Initial | None) -> set[str]:
     """The names that the expressions in some states use."""
-    values: list[Any] = []
-    for state in (x for x in states if x is not None):
-        values += (state.before if isinstance(state, EndemicStart) else entries_of(state, "initial")).values()
-    return {name for x in values for name in names_in(x, "initial")}
+    found: set[str] = set()
+    for what, state in states.items():
+        if state is not None:
+            entries = state.before if isinstance(state, EndemicStart) and what == "initial" else entries_of(state, what)  # type: ignore[arg-type]
+            found.update(name for key, x in entries.items() for name in names_in(x, f"{what} {key}"))
+    return found
 
 
 def with_numbers(model: Model, names: Iterable[str], value: float = 1.0) -> Model:

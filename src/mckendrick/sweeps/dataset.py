@@ -43,16 +43,19 @@ class _StoredArray(xarray.backends.BackendArray):
 class _Backend(xarray.backends.BackendEntrypoint):
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xarray.Dataset:
         store: Store = filename_or_obj
-        axes, variables = (*layout.dimensions(store.points, store.labels), layout.TIME), {}
-        for label, (shape, _) in store.forms.items():
-            chunks = dict(zip(axes, store.blocks.shape + shape, strict=False))
-            array = indexing.LazilyIndexedArray(_StoredArray(store, label))
+        axes, variables = layout.dimensions(store.points, store.labels), {}
+        stored = {layout.output_label(name): (x, store.dimensions[name]) for name, x in store.labels.items()}
+        for label, (name, inner) in (stored | {layout.STATUS: (layout.STATUS, ())}).items():
+            chunks = dict(zip(axes + inner, store.blocks.shape + store.forms[name][0], strict=True))
+            array = indexing.LazilyIndexedArray(_StoredArray(store, name))
             variables[label] = xarray.Variable(tuple(chunks), array, encoding={"preferred_chunks": chunks})
         # netCDF 3 has no lists of strings
         attributes = {key: json.dumps(x) if isinstance(x, list) else x for key, x in store.attributes.items()}
         if store.levels:
             attributes["mckendrick_simd"] = " ".join(sorted(store.levels))
-        return xarray.Dataset(variables, layout.coordinates(store.points, store.t, store.labels), attributes)
+        return xarray.Dataset(
+            variables, layout.coordinates(store.points, store.t, store.labels, store.strata), attributes
+        )
 
 
 def lazy_dataset(store: Store) -> xarray.Dataset:

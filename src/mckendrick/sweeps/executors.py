@@ -21,8 +21,9 @@ from ..errors import McKendrickError, ModelError
 from ..model.flows import label
 from ..version import __version__
 from .blocks import Blocks
+from .computation import Chunk
 from .memory import machine_memory
-from .study import Chunk, Study
+from .study import Study
 from .threads import (
     Chunks,
     Rows,
@@ -195,6 +196,8 @@ def _ingredients(study: Study) -> Iterator[tuple[str, object]]:
         if isinstance(values, Mapping):
             yield from ((f"{what} {name}", value) for name, value in values.items())
             yield what, getattr(values, "model", None)
+    for axis, choices in study.variants.choices.items():
+        yield from ((f"{axis}={label}", x) for label, x in zip(study.variants.labels[axis], choices, strict=True))
 
 
 @lru_cache(maxsize=2)

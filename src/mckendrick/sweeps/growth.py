@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Collection
+import json
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,31 @@ import numpy as np
 from ..arrays import Array
 from ..errors import DataError
 from ..io.text import FilePath
+from ..results.starts import EndemicStart
 from . import record
+from .computation import Chunk
 from .layout import OK, PENDING, STATUS
 from .matching import Match
 from .points import Points
 from .store import Store
-from .study import MOVING, STEADY, Chunk, Study
+from .study import Study
 
 
 def has_grown(store: Store, study: Study, points: Points, attributes: dict[str, Any], name: FilePath) -> bool:
     """Whether the study has all that the store has, and more. One that lacks or changes anything is refused."""
     old, times = dict(store.attributes), store.t
     if more_outputs := store.labels.keys() < study.outputs.keys():
-        kinds, free = _narrowed(study, store.labels).kinds, ["outputs"]  # and the settings that no result has used
-        if not kinds & MOVING.keys():
+        kept, free = (
+            study.narrowed(store.labels).outputs.values(),
+            ["outputs"],
+        )  # and the settings that no result has used
+        if not (moving := any(x.moving for x in kept)):
             free, times = [*free, "initial", "rtol"], study.t
-        if not kinds & STEADY.keys():
+        if not any(x.steady for x in kept) and not (moving and isinstance(study.initial, EndemicStart)):
             free.append("at")
         old |= {key: attributes[key] for key in free}
+        added = {x: text for x, text in record.addition(attributes, "definitions").items() if x not in store.labels}
+        old["definitions"] = json.dumps(record.addition(old, "definitions") | added)
     found = record.difference(old, attributes) or _other_points(store.points, points)
     if not found and not record.same_numbers(() if times is None else times, () if study.t is None else study.t):
         found = "the times t differ"
@@ -46,17 +52,14 @@ def _other_points(old: Points, new: Points) -> str | None:
     if type(old) is not type(new) or old.shape != new.shape:
         return f"points: {old} there, {new} here"
     for name, values in new.columns.items():
-        if not record.same_numbers(old.columns[name], values):
+        text = object in (values.dtype, old.columns[name].dtype)
+        if (
+            old.columns[name].tolist() != values.tolist()
+            if text
+            else not record.same_numbers(old.columns[name], values)
+        ):
             return f"the points have other values of {name}"
     return None
-
-
-def _narrowed(study: Study, names: Collection[str]) -> Study:
-    """The study with only these outputs. A new `Study` would refuse a parameter that only the others use."""
-    part = copy.copy(study)
-    part.outputs = {name: output for name, output in study.outputs.items() if name in names}
-    part.kinds = {output.kind for output in part.outputs.values()}
-    return part
 
 
 class Remainder(Study):
@@ -66,7 +69,7 @@ class Remainder(Study):
         vars(self).update(vars(study))
         self._parts, earlier = {0: study}, store.earlier  # by the number of outputs that a point has
         while earlier:
-            self._parts[len(earlier.labels)] = _narrowed(study, study.outputs.keys() - earlier.labels.keys())
+            self._parts[len(earlier.labels)] = study.narrowed(study.outputs.keys() - earlier.labels.keys())
             earlier = earlier.earlier
 
     @staticmethod
@@ -74,14 +77,11 @@ class Remainder(Study):
         return np.column_stack([store.points.rows(start, stop), store.known(np.arange(start, stop))])
 
     def compute(self, points: Array) -> Chunk:
-        chunk = Chunk({name: np.full((len(points), *x.shape), np.nan, x.dtype) for name, x in self.outputs.items()}, {})
+        chunk = Chunk.blank(self.outputs, len(points))
         for known, part in self._parts.items():
             rows = np.flatnonzero(points[:, -1] == known)
             if rows.size and part.outputs:
-                computed = part.compute(points[rows, :-1])
-                for name, values in computed.values.items():
-                    chunk.values[name][rows] = values
-                chunk.reasons.update((int(rows[row]), why) for row, why in computed.reasons.items())
+                chunk.put(rows, part.compute(points[rows, :-1]))
         return chunk
 
     def complete(self, chunk: Chunk, store: Store, index: int) -> None:

@@ -43,6 +43,9 @@ def _rows(pairs: list[tuple[Array, Array]]) -> Array:
 
 
 def _nearest(values: Array, ordered: Array) -> Array:
+    if object in (values.dtype, ordered.dtype):
+        place_of = {label: i for i, label in enumerate(ordered)}
+        return np.array([place_of.get(label, ABSENT) for label in values])
     above = np.searchsorted(ordered, values)
     found = np.full(len(values), ABSENT)
     for place in (np.maximum(above - 1, 0), np.minimum(above, len(ordered) - 1)):  # an exact match comes last

@@ -17,7 +17,7 @@ from . import history, layout, record
 from .blocks import Blocks
 from .files import explained
 from .growth import has_grown
-from .layout import PENDING, STATUS, TIME
+from .layout import PENDING, STATUS
 from .points import Grid, Points
 from .store import COMPRESSION, FORMAT, Store, located
 from .study import Study
@@ -39,7 +39,10 @@ def store_for(path: FilePath, study: Study, points: Points, chunk_size: int | No
                 f"Raise chunk_size, or sweep fewer points."
             )
         require("zarr", "store")
-        stamp = {"mckendrick_format": FORMAT, "mckendrick_version": __version__}
+        stamp = {
+            "mckendrick_format": FORMAT if attributes.keys() & set(record.ADDITIONS) else 1,
+            "mckendrick_version": __version__,
+        }
         stamp |= {"mckendrick_revision": revision, "mckendrick_simd": kernels.LEVEL}
         return lambda folder: _build(folder, study, points, blocks, stamp | attributes)
 
@@ -49,7 +52,7 @@ def store_for(path: FilePath, study: Study, points: Points, chunk_size: int | No
     versions = set()
     while has_grown(store := Store(path), study, points, attributes, path):  # again, if another study was first
         versions.add(store.version)
-        arrays = [*layout.coordinates(store.points, store.t, store.labels), *store.forms]
+        arrays = [*layout.coordinates(store.points, store.t, store.labels, store.strata), *store.forms]
         with explained(path, "enlarge the store"):
             history.revise(where, store.revision + 1, builder(store.revision + 1), arrays)
     if (others := (versions | {store.version}) - {__version__}) and not store.done.all():
@@ -92,24 +95,25 @@ def _define(group: Any, study: Study, points: Points, blocks: Blocks) -> None:
         )
 
     axes = layout.dimensions(points, study.outputs)
-    for label, (axis, values) in layout.coordinates(points, study.t, study.outputs).items():
+    for label, (axis, values) in layout.coordinates(points, study.t, study.outputs, study.strata).items():
         options = {
             "chunks": (min(len(values), 2**20),),
             "dimension_names": [axis],
             "config": {"write_empty_chunks": True},
         }
-        array(label, shape=values.shape, dtype=float, fill_value=np.nan, **options)[...] = values
+        dtype, fill = {"O": (str, ""), "f": (float, np.nan), "i": (int, 0)}[values.dtype.kind]
+        array(label, shape=values.shape, dtype=dtype, fill_value=fill, **options)[...] = values
     listed = [] if isinstance(points, Grid) else [layout.parameter_label(x, study.outputs) for x in points.names]
-    variables: dict[str, tuple[tuple[int, ...], type, Any]] = {
-        layout.output_label(name): (x.shape, x.dtype, x.dtype(np.nan)) for name, x in study.outputs.items()
+    variables: dict[str, tuple[tuple[str, ...], tuple[int, ...], type, Any]] = {
+        layout.array_name(name): (x.dimensions, x.shape, x.dtype, x.dtype(np.nan)) for name, x in study.outputs.items()
     }
-    for label, (shape, dtype, fill) in (variables | {STATUS: ((), str, PENDING)}).items():
+    for label, (inner, shape, dtype, fill) in (variables | {STATUS: ((), (), str, PENDING)}).items():
         array(
             label,
             shape=points.shape + shape,
             chunks=blocks.shape + shape,
             dtype=dtype,
             fill_value=fill,
-            dimension_names=axes + (TIME,) * len(shape),
+            dimension_names=axes + inner,
             attributes={"coordinates": " ".join(listed)} if listed else {},
         )

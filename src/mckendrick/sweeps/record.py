@@ -23,10 +23,13 @@ from ..model.resolver import names_in
 from ..model.smooth_kernels import Kernel, surface_of
 from ..model.strata import plain_values
 from ..model.tables import Bands, Table
+from ..results.starts import EndemicStart
+from . import layout
 from .study import Study
 
 ROUNDING = 1e-14  # relative, between numbers that the user gave
 COMPUTED = 1e-10  # between numbers that a solver or a fit gave
+ADDITIONS = ("definitions", "choices", "labels", "strata")  # attributes of format 2, each absent if it is empty
 OCTAVES, STEPS = range(-10, 40), 64  # the ages at which functions are compared: 2**-10 to 2**40
 KERNEL_AGES = (np.arange(128) + 0.382) / 128  # and those for a Kernel, as shares of the clock
 
@@ -34,12 +37,31 @@ KERNEL_AGES = (np.arange(128) + 0.382) / 128  # and those for a Kernel, as share
 def describe(study: Study) -> dict[str, Any]:
     """The attributes that define a study, besides its points and times. Nested ones are JSON text, as in netCDF."""
     nested = {"model": study.model.to_dict(), "initial": _state(study, "initial"), "at": _state(study, "at")}
+    nested |= {key: x for key, x in _additions(study).items() if x}
     texts = {key: json.dumps(x, default=lambda value: _plain(value, study.model)) for key, x in nested.items()}
     return {"parameters": list(study.names), "outputs": list(study.outputs), "rtol": study.rtol} | texts
 
 
+def _additions(study: Study) -> dict[str, Any]:
+    """The `ADDITIONS`. A choice is known by the text of its label."""
+    labels, choices = study.variants.labels, study.variants.choices
+    outputs = {name: [y.to_dict() for y in x.data] or x.definition for name, x in study.outputs.items()}
+    return {
+        "definitions": {
+            name: x
+            for name, x in outputs.items()
+            if x != name or layout.array_name(name) not in (name, f"output.{name}")
+        },
+        "choices": {axis: dict(zip(map(str, labels[axis]), x, strict=True)) for axis, x in choices.items()},
+        "labels": list(study.labels),
+        "strata": study.strata,
+    }
+
+
 def _state(study: Study, what: str) -> dict[str, Any] | None:
     state = getattr(study, what)
+    if isinstance(state, EndemicStart):
+        return {"own endemic state": state.before}
     if isinstance(state, HasState):
         return {name: {"kind": "computed", "values": [x]} if is_number(x) else x for name, x in state._state().items()}
     return None if state is None else {name: _entry(x, study.model) for name, x in entries_of(state, what).items()}
@@ -88,14 +110,28 @@ def same_numbers(old: ArrayLike, new: ArrayLike) -> bool:
 
 
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
-    """The first way in which two results of `describe` differ, in words."""
+    """The first way in which two results of `describe` differ, in words. The `new` may have more choices."""
 
     def unpacked(record: Mapping[str, Any]) -> dict[str, Any]:
         flat = {"swept parameters": ", ".join(record["parameters"]), "outputs": ", ".join(sorted(record["outputs"]))}
         flat |= {"rtol": record["rtol"], "model": json.loads(record["model"], object_hook=_as_in_a_rate)}
         return flat | {key: json.loads(record[key]) for key in ("initial", "at")}
 
-    return _difference(unpacked(old), unpacked(new), "")
+    (before, was), (after, now) = ((unpacked(x), {key: addition(x, key) for key in ADDITIONS}) for x in (old, new))
+    kept = [name for name in old["outputs"] if name in was["definitions"] or name in now["definitions"]]
+    for flat, added in ((before, was), (after, now)):
+        flat["output"] = {name: added["definitions"].get(name, name) for name in kept}
+        flat["columns that are only labels"] = ", ".join(added["labels"])
+        flat["labelled axes"] = ", ".join(added["choices"])
+        flat["choice"] = {
+            axis: {x: added["choices"].get(axis, {}).get(x) for x in own} for axis, own in was["choices"].items()
+        }
+    return _difference(before, after, "")
+
+
+def addition(record: Mapping[str, Any], key: str) -> Any:
+    """One of the `ADDITIONS`."""
+    return json.loads(record.get(key, "{}"))
 
 
 def _as_in_a_rate(table: dict[str, Any]) -> dict[str, Any]:

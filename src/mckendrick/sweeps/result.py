@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..extras import require
 from ..io.text import FilePath
 from ..named import NamedMapping
 from . import layout
-from .layout import OK, PENDING, STATUS, TIME
+from .layout import OK, PENDING, POINT, STATUS, TIME
 from .points import Points
 from .store import Store
 from .tables import Destination, write_csv
@@ -22,16 +23,20 @@ ROWS = 2**16  # in one part of a table
 
 
 class SweepResult(NamedMapping[Array]):
-    """``res["r0"]`` is an output: the axes of the points first, then time.
+    """``res["r0"]`` is an output: the axes of the points first, then time, then strata.
 
     The result of a stored sweep reads each output from the store when it is asked for.
 
     Attributes
     ----------
     points
-        ``points.columns`` maps each swept parameter to its values, or to its axis of a grid.
+        ``points.columns`` maps each swept parameter to its values or labels, or to its axis of a grid.
     t : ndarray of shape (times,), or None
         The times of the trajectories.
+    dimensions : dict
+        For each output, the names of its axes after those of the points.
+    strata : dict
+        The labels of each stratum that is among those.
     status : ndarray of str, in the shape of the points
         ``"ok"``, or why some output is NaN at that point: ``"pending"`` where a store is unfinished.
 
@@ -43,8 +48,17 @@ class SweepResult(NamedMapping[Array]):
 
     _noun = "output"
 
-    def __init__(self, points: Points, t: Array | None, values: Mapping[str, Array], status: Array) -> None:
-        self.points, self.t, self.status, self._values = points, t, status, values
+    def __init__(
+        self,
+        points: Points,
+        t: Array | None,
+        values: Mapping[str, Array],
+        status: Array,
+        dimensions: Mapping[str, tuple[str, ...]] | None = None,
+        strata: layout.Strata | None = None,
+    ) -> None:
+        self.points, self.t, self.status, self._values, self.strata = points, t, status, values, dict(strata or {})
+        self.dimensions = dict(dimensions or {name: (TIME,) * (x.ndim - status.ndim) for name, x in values.items()})
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -54,7 +68,7 @@ class SweepResult(NamedMapping[Array]):
         Returns
         -------
         xarray.Dataset
-            The dimensions are the parameters of a grid, or else ``point``; and ``t``.
+            The dimensions are the parameters of a grid, or else ``point``; and ``t`` and strata.
 
         Raises
         ------
@@ -67,12 +81,10 @@ class SweepResult(NamedMapping[Array]):
         >>> res.to_xarray()["r0"].sel(xi=0.1).dims
         ('p',)
         """
-        axes = (*layout.dimensions(self.points, self), TIME)
-        variables = {layout.output_label(name): x for name, x in self.items()} | {STATUS: self.status}
-        return require("xarray", "store").Dataset(
-            {label: (axes[: x.ndim], x) for label, x in variables.items()},
-            layout.coordinates(self.points, self.t, self),
-        )
+        axes = layout.dimensions(self.points, self)
+        variables = {layout.output_label(name): (axes + self.dimensions[name], x) for name, x in self.items()}
+        coordinates = layout.coordinates(self.points, self.t, self, self.strata)
+        return require("xarray", "store").Dataset(variables | {STATUS: (axes, self.status)}, coordinates)
 
     def to_pandas(self) -> Any:
         """The points, the outputs and `status` as a table.
@@ -80,7 +92,7 @@ class SweepResult(NamedMapping[Array]):
         Returns
         -------
         pandas.DataFrame
-            With a row for each point; with a trajectory, for each point and time.
+            With a row for each point; with a trajectory or strata, for each point, time and label.
 
         Raises
         ------
@@ -124,19 +136,30 @@ class SweepResult(NamedMapping[Array]):
 
     def _tables(self) -> Iterator[dict[str, Array]]:
         """The columns of `to_pandas`, a part at a time."""
-        (values, status), size = self._flat(), max(1, ROWS // (1 if self.t is None else len(self.t)))
+        (values, status), size = self._flat(), max(1, ROWS // math.prod(map(len, self._inner.values())))
         for start in range(0, len(status), size):
             part = slice(start, start + size)
             yield self._table(range(len(status))[part], {name: x[part] for name, x in values.items()}, status[part])
 
+    @cached_property
+    def _inner(self) -> dict[str, Array]:
+        """The coordinates that some output has at one point."""
+        found = layout.inner_coordinates(self.t, self.strata)
+        return {axis: x for axis, x in found.items() if any(axis in own for own in self.dimensions.values())}
+
     def _table(self, span: range, values: Mapping[str, Array], status: Array) -> dict[str, Array]:
-        labels = [layout.parameter_label(name, self) for name in self.points.names]
-        columns = dict(zip(labels, self.points.rows(span.start, span.stop).T, strict=True))
-        times = max(x[0].size for x in values.values())
-        if self.t is not None and times > 1:
-            columns[TIME] = np.broadcast_to(self.t, (len(span), times))
-        columns |= {layout.output_label(name): x for name, x in values.items()} | {STATUS: status}
-        return {label: np.repeat(x, times) if x.ndim == 1 else x.ravel() for label, x in columns.items()}
+        sizes = {POINT: len(span)} | {axis: len(x) for axis, x in self._inner.items()}
+
+        def column(x: Array, *axes: str) -> Array:
+            shape = [size if axis in axes else 1 for axis, size in sizes.items()]
+            return np.broadcast_to(x.reshape(shape), tuple(sizes.values())).ravel()
+
+        table = self.points.table(span.start, span.stop)
+        columns = {layout.parameter_label(name, self): column(x, POINT) for name, x in table.items()}
+        columns |= {axis: column(x, axis) for axis, x in self._inner.items()}
+        for name, x in values.items():
+            columns[layout.output_label(name)] = column(x, POINT, *self.dimensions[name])
+        return columns | {STATUS: column(status, POINT)}
 
     def counts(self) -> dict[str, int]:
         """How many points are ok, have failed, and are pending.
@@ -188,6 +211,7 @@ class StoredResult(SweepResult):
 
     def __init__(self, store: Store) -> None:
         self.points, self.t, self._store, self._values = store.points, store.t, store, StoredOutputs(store)
+        self.dimensions, self.strata = store.dimensions, store.strata
 
     @cached_property
     def status(self) -> Array:  # type: ignore[override]

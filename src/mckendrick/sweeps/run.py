@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from ..errors import McKendrickWarning, ModelError
 from ..io.text import FilePath
 from ..lowering.states import State
 from ..model.model import Model
+from ..results.starts import Initial
 from .executors import Workers
 from .growth import Remainder
 from .layout import OK
@@ -32,9 +33,9 @@ from .study import Study
 def sweep(
     model: Model,
     points: Any,
-    outputs: Iterable[str],
+    outputs: Iterable[str] | Mapping[str, Any],
     t: ArrayLike | None = None,
-    initial: State | None = None,
+    initial: Initial | None = None,
     rtol: float = 1e-6,
     threads: int | None = None,
     executor: Any = None,
@@ -44,8 +45,9 @@ def sweep(
     shard: tuple[int, int] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    labels: Iterable[str] = (),
 ) -> SweepResult:
-    """Compute `outputs` at many values of the numeric parameters.
+    """Compute `outputs` at many values of the parameters.
 
     On one kind of machine the results are the same, bit for bit, whatever the threads, executor, chunks and shards.
 
@@ -54,12 +56,17 @@ def sweep(
     model : Model
     points : mapping, data frame or grid
         Equally long arrays of parameter values, as `sample` makes them, or a `grid`, whose shape the results keep.
-    outputs : list of str
-        With X a compartment: ``"r0"``, ``"growth_rate"``; ``"endemic.X"``, ``"stable"`` (1 or 0) and ``"root"`` (the
-        rightmost), which describe the disease-free state where there is no endemic one; the trajectory ``"X"``, and
-        ``"peak.X"`` and ``"final.X"``, its largest and its last value at the times `t`.
+        A column may be a dict of labelled choices, as for `grid`. A name that only `outputs` or `initial` use can
+        be swept too.
+    outputs : list of str, or dict
+        A dict names its outputs. With X a compartment, any expression that `Solution.observe` takes, also in
+        ``incidence`` and ``cumulative_incidence``, or ``r_effective``, they are: ``"r0"``, ``"growth_rate"``;
+        ``"endemic.X"``, ``"stable"`` (1 or 0) and ``"root"`` (the rightmost), which describe the disease-free state
+        where there is no endemic one; the trajectory ``"X"``, and ``"peak.X"`` and ``"final.X"``, its largest and its
+        last value at the times `t`; and in a dict, an `Observed` or a list of them, for their log-likelihood.
     t, initial, rtol
-        As for `simulate`. Only the outputs of a trajectory use them. `initial` may name swept parameters.
+        As for `simulate`. Only the outputs of a trajectory use them. `initial` may name swept parameters, or be an
+        `EndemicStart`. An `Observed` has its own times, and starts at ``t[0]`` if there is a `t`.
     threads : int, optional
         By default ``OMP_NUM_THREADS``, else the CPUs that the process may use. With an executor: the threads in
         each of its tasks, by default 1.
@@ -76,12 +83,14 @@ def sweep(
         The most points in one task and one file of the store. An existing store keeps its own, and warns.
     progress : bool, optional
         By default there is a bar if stderr is a terminal. True also prints occasional lines if it is not.
+    labels : list of str, optional
+        Columns of `points` that change nothing, such as a run number or a name. They are kept in the result.
 
     Returns
     -------
     SweepResult
-        Each output has the shape of the points, and a trajectory a last axis of times. Units are those of the single
-        calls.
+        Each output has the shape of the points, then for a trajectory an axis of times, then one for each stratum with
+        which it varies. Units are those of the single calls.
 
     Raises
     ------
@@ -103,14 +112,16 @@ def sweep(
     >>> points = mk.grid(beta=[0.002, 0.004], gamma=[0.1, 0.2, 0.3])
     >>> mk.sweep(mk.models.seis(), points, ["I", "peak.I"], t=range(11), initial={"I": 1})["I"].shape
     (2, 3, 11)
+    >>> points = mk.grid(phi={"bilinear": 1, "saturating": "1 + I**2"})
+    >>> outputs = {"cases": "final.cumulative_incidence"}
+    >>> mk.sweep(mk.models.seis(), points, outputs, t=[0, 1], initial={"I": 1})["cases"].round(1)
+    array([1.9, 1. ])
     """
-    points, share = as_points(points), shard_slice(shard, store)
+    points, share = as_points(points, labels), shard_slice(shard, store)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     if progress not in (None, True, False):
         raise ModelError(f"progress must be True, False or None, not {progress!r}")
-    if not isinstance(outputs, Iterable):
-        raise ModelError(f'outputs must be a list of names, such as ["r0"], not {outputs!r}')
-    study = Study(model, points.names, outputs, t, initial, rtol, at)
+    study = Study(model, points, outputs, t, initial, rtol, at)
     workers, tally = Workers(study, executor, threads), Tally(points)
     if store is None:
         result = _in_memory(workers, points, chunk_size, tally, progress)
@@ -153,7 +164,8 @@ def _in_memory(workers: Workers, points: Points, size: int | None, tally: Tally,
             tally.add(span, chunk.reasons)
             advance(len(span))
     shaped = {name: x.reshape(points.shape + x.shape[1:]) for name, x in values.items()}
-    return SweepResult(points, workers.study.t, shaped, status.reshape(points.shape))
+    dimensions = {name: x.dimensions for name, x in outputs.items()}
+    return SweepResult(points, workers.study.t, shaped, status.reshape(points.shape), dimensions, workers.study.strata)
 
 
 def _stored(workers: Workers, store: Store, share: slice, progress: bool | None) -> Tally:

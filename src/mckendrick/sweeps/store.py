@@ -23,15 +23,15 @@ from ..extras import require
 from ..io.text import FilePath
 from . import history, layout, record
 from .blocks import Blocks
+from .computation import Chunk
 from .files import drafted, explained, replacing
 from .layout import OK, PENDING, POINT, STATUS, TIME
 from .matching import ABSENT, Match
 from .memory import require_memory
 from .points import Grid, Points
 from .report import Tally
-from .study import Chunk
 
-FORMAT = 1  # the latest that this version reads
+FORMAT = 2  # the latest that this version reads
 COMPRESSION = 1  # Zstandard's fastest level, since computed numbers hardly compress
 
 
@@ -83,20 +83,29 @@ class Store:
         record.difference(self.attributes, self.attributes)  # reads all of the record, so that damage shows here
         self.version, outputs = self.attributes["mckendrick_version"], self.attributes["outputs"]
         self.revision = int(self.attributes.get("mckendrick_revision", 0))
-        self.labels = {name: layout.output_label(name) for name in outputs}
+        self.labels = {name: layout.array_name(name) for name in outputs}
+        self.strata = record.addition(self.attributes, "strata")
 
         def coordinate(label: str) -> Array:
             if group[label].nchunks_initialized < group[label].nchunks:
                 raise DataError(f"{self.path}: the store is damaged (the values of {label} are missing)")
-            return group[label][...]
+            values: Array = group[label][...]
+            return values if values.dtype == float else values.astype(object)
 
         status = group[STATUS]
         kind = Points if status.metadata.dimension_names == (POINT,) else Grid
-        self.points = kind({x: coordinate(layout.parameter_label(x, outputs)) for x in self.attributes["parameters"]})
+        columns: dict[str, Any] = {
+            x: coordinate(layout.parameter_label(x, outputs)) for x in self.attributes["parameters"]
+        }
+        columns |= {
+            x: dict.fromkeys(columns[x]) for x in record.addition(self.attributes, "choices")
+        }  # a study has those
+        self.points = kind(columns, record.addition(self.attributes, "labels"))
         self.t = coordinate(TIME) if TIME in group else None
         self.blocks = Blocks(self.points.shape, status.chunks)
         arrays = {label: group[label] for label in self.labels.values()}
         self.forms = {label: (x.shape[status.ndim :], np.dtype(x.dtype)) for label, x in arrays.items()}
+        self.dimensions = {name: arrays[x].metadata.dimension_names[status.ndim :] for name, x in self.labels.items()}
         self.forms[STATUS] = (), np.dtype(object)
 
     def _superseded(self) -> bool:
@@ -240,7 +249,7 @@ class Store:
         return values
 
     def read(self, label: str, index: int) -> Array:
-        """One chunk of a variable, as [point] or [point, time]."""
+        """One chunk of a variable, with the points on its first axis."""
         values = self.held(label, index)
         if label == STATUS and self.earlier and not self.done[index]:
             values[self.known(np.array(self.blocks.span(index))) < len(self.labels)] = PENDING

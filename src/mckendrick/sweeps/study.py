@@ -2,152 +2,128 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import copy
+from collections.abc import Collection
+from contextlib import nullcontext
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..errors import ModelError, suggestion, unknown
-from ..lowering.batch import Batch, column_of
-from ..lowering.states import Given, State
+from ..errors import ModelError, within
+from ..lowering.batch import Batch
+from ..lowering.states import State
 from ..model.model import Model
-from ..results.thresholds import Steady
-from ..steady.invasion import require_infection
-from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
-from ..trajectory.request import Request
+from ..results.starts import Initial, names_in_states
+from ..steady.plan import steady_plan
+from ..trajectory.follow import checked_rtol, checked_times
+from .computation import Chunk, Computation, Settings
+from .layout import POINT, STATUS, TIME
+from .outputs import COURSE, SPECTRAL, named_outputs
+from .points import Points
+from .variants import Variant, Variants
 
-# Outputs of the steady problem, cheapest first, and outputs of a trajectory. X stands for a compartment.
-STEADY: dict[str, Callable[[Steady, str], Array]] = {
-    "r0": lambda steady, _: steady.r0,
-    "growth_rate": lambda steady, _: steady.growth_rate,
-    "endemic.X": lambda steady, name: steady.endemic_sizes[name],
-    "root": lambda steady, _: steady.root,
-    "stable": lambda steady, _: steady.stable,
-}
-MOVING: dict[str, Callable[[Array], Array]] = {
-    "X": lambda series: series,
-    "peak.X": lambda series: series.max(axis=1),
-    "final.X": lambda series: series[:, -1],
-}
 VALUES_IN_A_CHUNK = 1_000_000  # of any one working array
-
-
-class Output(NamedTuple):
-    kind: str
-    compartment: str
-    shape: tuple[int, ...]  # at one point
-    dtype: type
-
-
-class Chunk(NamedTuple):
-    """Results for consecutive points. An output that could not be computed is NaN, and the point has a reason."""
-
-    values: dict[str, Array]
-    reasons: dict[int, str]
+KEPT = 32  # variants whose models stay in memory
 
 
 class Study:
-    """A model, the parameters `names` that vary, and the outputs. A mistake common to all points is raised here."""
+    """A model, what `points` vary in it, and the outputs. A mistake common to all points is raised here.
+
+    It keeps no values of the points but those of their labelled axes, so it is cheap to send to a worker.
+    """
 
     def __init__(
         self,
         model: Model,
-        names: Sequence[str],
-        outputs: Iterable[str] | str,
+        points: Points,
+        outputs: Any,
         t: ArrayLike | None = None,
-        initial: State | None = None,
+        initial: Initial | None = None,
         rtol: float = 1e-6,
         at: State | None = None,
     ) -> None:
-        equations = Batch(model).equations
-        self.model, self.names, self.rtol = model, tuple(names), checked_rtol(rtol)
-        self.t = None if t is None else checked_times(t)
-        self.initial, self.at = initial, at
-        self.outputs = {name: self._output(name) for name in ([outputs] if isinstance(outputs, str) else outputs)}
-        self.kinds = {output.kind for output in self.outputs.values()}
-        if not self.outputs:
-            raise ModelError('a sweep needs at least one output, such as outputs=["r0"]')
-        graphs = [*(link.rate for link in equations.links), *equations.ends.values()]
-        states: list[Given] = []
-        if self.kinds & MOVING.keys():
-            if t is None or initial is None:
-                raise ModelError("trajectories need t= and initial=. For a steady value ask for 'endemic.X'.")
-            states.append(Given(equations, initial, "initial"))
-        if self.kinds & STEADY.keys():
-            steady = Steady(Batch(model), at)
-            states += [steady.at] if steady.at else []
-            steady.require_background()
-        if self.kinds & {"r0", "growth_rate"}:
-            require_infection(Batch(model))
-        used = equations.columns([*graphs, *(graph for state in states for graph in state.graphs.values())])
-        self._columns = [column_of(model, name) for name in self.names]
-        if set(self._columns).isdisjoint(equations.columns(list(equations.ends.values()))):
-            for state in states:
-                for name in state.graphs:
-                    state.spread(name, model._values)  # head counts that do not fit a clock do so at no point
-        for name, column in zip(self.names, self._columns, strict=True):
-            if column not in used:
-                raise ModelError(f"no rate uses the parameter {name!r}, so sweeping it would change nothing")
+        strata = Batch(model).equations.strata
+        self.model, self.names, self.labels, self.rtol = model, points.names, points.labels, checked_rtol(rtol)
+        self.t, self.initial, self.at = None if t is None else checked_times(t), initial, at
+        self.outputs = named_outputs(outputs)
+        mentioned = names_in_states(initial=initial, at=at).union(*(x.names for x in self.outputs.values()))
+        self.variants = Variants(model, points, mentioned)
+        self._computations: dict[Variant, Computation] = {}
+        samples = [self._computation(x) for x in self.variants.samples()]
+        self.variants.require_used([x.model for x in samples], [x.columns for x in samples])
+        for sample in samples:
+            self._check_head_counts(sample)
+        for name, output in self.outputs.items():
+            axes = strata.ordered(*(x.quantities[name].axes for x in samples if name in x.quantities))
+            times = (len(self.t),) if output.kind == COURSE and self.t is not None else ()
+            self.outputs[name] = output._replace(
+                dimensions=(TIME,) * len(times) + axes, shape=times + strata.shape(axes)
+            )
+        used = strata.ordered(*(x.dimensions for x in self.outputs.values()))
+        self.strata = {name: list(strata.labels[name]) for name in used}
+        for name in self.strata.keys() & {*self.outputs, POINT, STATUS}:
+            raise ModelError(
+                f"the stratum {name} has the name of an output, or of a column of every sweep. Rename one."
+            )
+        self.chunk_sizes = self._chunk_sizes(samples[0])
 
-    def _output(self, name: str) -> Output:
-        compartments = self.model._equations.strata.names
-        known = {kind.replace("X", x): (kind, x) for kind in (*MOVING, *STEADY) for x in compartments}
-        if not isinstance(name, str) or name not in known:
-            kinds = [*STEADY, *MOVING]
-            raise unknown("output", name, known if suggestion(name, known) else kinds)
-        kind, compartment = known[name]
-        shape = (len(self.t),) if kind == "X" and self.t is not None else ()
-        return Output(kind, compartment, shape, complex if kind == "root" else float)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_computations": {}}
 
-    @property
-    def chunk_sizes(self) -> tuple[int, int]:
+    def narrowed(self, names: Collection[str]) -> Study:
+        """The study with only these outputs. A new `Study` would refuse a parameter that only the others use."""
+        part = copy.copy(self)
+        part.outputs = {name: output for name, output in self.outputs.items() if name in names}
+        return part
+
+    def _computation(self, variant: Variant) -> Computation:
+        if (found := self._computations.get(variant)) is None:
+            place, settings = self.variants.describe(variant), Settings(self.t, self.initial, self.rtol, self.at)
+            with within(place) if place else nullcontext():
+                found = Computation(self.variants.model_of(variant), self.outputs, settings)
+            self._computations = dict([*self._computations.items(), (variant, found)][-KEPT:])  # other threads read it
+        return found
+
+    def _check_head_counts(self, computation: Computation) -> None:
+        """Those that do not fit a clock do so at no point, unless its end varies."""
+        model, equations = computation.model, computation.model._equations
+        ends = [list(equations.numbers)[i] for i in equations.columns(list(equations.ends.values()))]
+        for state in filter(None, computation.states) if self.variants.varied.keys().isdisjoint(ends) else ():
+            for name in state.graphs:
+                state.spread(name, model._values)
+
+    def _chunk_sizes(self, sample: Computation) -> tuple[int, int]:
         """The fewest points that repay the overhead of a chunk, and the most that keep its memory and time modest."""
-        plan_size = len(self.model._equations.clock_of) + 4
-        fewest, most = 1024, 4096
-        if self.kinds & STEADY.keys():
-            plan_size = max(plan_size, Steady(Batch(self.model)).plan.columns.differentiated)
+        clock_of, fewest, most = self.model._equations.clock_of, 1024, 4096
+        if any(x.steady for x in self.outputs.values()):
+            plan_size = max(len(clock_of) + 4, steady_plan(sample.model._equations).columns.differentiated)
             most = min(most, VALUES_IN_A_CHUNK // plan_size**2)
             fewest = fewest * 100 // max(100, plan_size**2)
-        if self.kinds & {"stable", "root"} and self.model.ages:
+        if not sample.kinds.isdisjoint(SPECTRAL) and self.model.ages:
             fewest, most = fewest // 2, most // 8
-        if self.kinds & MOVING.keys() and self.t is not None:
-            most = min(most, VALUES_IN_A_CHUNK // (len(self.t) * len(self.model._equations.clock_of)))
-            if densities := sum(map(bool, self.model._equations.clock_of.values())):  # a rough guide to the cost
+        if any(x.moving for x in self.outputs.values()):
+            times = max(
+                [0 if self.t is None else len(self.t), *(len(x.values) for y in self.outputs.values() for x in y.data)]
+            )
+            records = max(len(clock_of), sum(len(x.graphs) for x in sample.quantities.values()))
+            most = min(most, VALUES_IN_A_CHUNK // (times * records))
+            if densities := sum(map(bool, clock_of.values())):  # a rough guide to the cost
                 fewest, most = max(4, 256 // densities**2), min(most, 256)
         return max(1, min(fewest, most)), max(1, most)
 
     def compute(self, points: Array) -> Chunk:
-        """The outputs at `points`, given as [point, swept parameter]. No point's result depends on the others."""
-        valid = Batch.varying(self.model, self._columns, points)
-        chunk = Chunk({name: np.full((len(points), *x.shape), np.nan, x.dtype) for name, x in self.outputs.items()}, {})
-        rows = valid.living()
-        for kinds, solve in ((STEADY, self._steady), (MOVING, self._moving)):
-            if rows.size and self.kinds & kinds.keys():
-                batch = Batch(self.model, valid.values[rows])
-                for name, result in solve(batch):
-                    chunk.values[name][rows[batch.alive]] = result[batch.alive]
-                for row, error in batch.failures.items():
-                    valid.fail([rows[row]], error)
-        chunk.reasons.update((row, str(error)) for row, error in sorted(valid.failures.items()))
-        return chunk
-
-    def _steady(self, batch: Batch) -> Iterable[tuple[str, Array]]:
-        steady = Steady(batch, self.at)
-        for kind, function in STEADY.items():
-            for name, output in self.outputs.items():
-                if output.kind == kind and batch.alive.any():
-                    yield name, function(steady, output.compartment)
-
-    def _moving(self, batch: Batch) -> Iterable[tuple[str, Array]]:
-        assert self.t is not None and self.initial is not None
-        wanted = {name: output for name, output in self.outputs.items() if output.kind in MOVING}
-        names = list(dict.fromkeys(output.compartment for output in wanted.values()))
-        request = Request(tuple(map(batch.equations.size, names)))
-        start = starting_state(batch, self.initial, self.t)
-        sizes = non_negative(
-            batch, follow(request, batch, start, self.t, self.rtol, np.zeros(len(names))).records, self.rtol
-        )
-        for name, output in wanted.items():
-            yield name, MOVING[output.kind](sizes[:, names.index(output.compartment)])
+        """The outputs at `points`, given as `Points.rows`. No point's result depends on the others."""
+        chunk = None
+        for variant, rows in self.variants.groups(points):
+            try:
+                computation = self._computation(variant)
+            except ModelError as error:  # each choice was checked, but not every combination
+                part = Chunk({}, dict.fromkeys(range(len(rows)), str(error)))
+            else:
+                part = computation.compute(self.variants.batch(computation.model, points[rows]), self.outputs)
+                if len(rows) == len(points):
+                    return part
+            chunk = chunk or Chunk.blank(self.outputs, len(points))
+            chunk.put(rows, part)
+        return chunk or Chunk.blank(self.outputs, 0)

@@ -19,8 +19,9 @@ from ..errors import ModelError
 from ..kernels import cancelled_by, poll
 from .blas import one_blas_thread
 from .cgroups import group_cpus
+from .computation import Chunk
 from .points import whole_number
-from .study import Chunk, Study
+from .study import Study
 
 Rows = Callable[[int, int], Array]  # the points start:stop
 Chunks = Generator[tuple[range, Chunk], None, None]  # in the order in which they finish; closing it stops the work
