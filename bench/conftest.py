@@ -14,6 +14,8 @@ OURS = "mckendrick"
 TARGETS = {"1": 3, "2": 0.67, "3": 3, "4": 50, "5": 10, "6": 10, "single r0": 1, "single endemic": 1}
 APPLIED_TARGETS = {"sweep": 0.33, "rough sweep": 0.33, "single call": 0.2}  # by what follows the comma in a row's name
 TARGETS |= {"likelihood": 1, "fit": 5, "gradient": 1, "gradient with ages": 1}
+TARGETS |= {"r0, 16 bands": 2, "stability, 16 bands": 1 / 3, "continuation, 16 bands": 1 / 20}
+TARGETS |= {"r0, 85 bands": 1 / 3, "stability, 85 bands": 1 / 20, "continuation, 85 bands": 1 / 150}
 SHARED = {"2": "1"}
 
 
@@ -63,6 +65,6 @@ def pytest_terminal_summary(terminalreporter):
         ratio = min(entry.seconds for entry in peers.values()) / ours.seconds
         if target := TARGETS.get(row) or APPLIED_TARGETS.get(row.partition(", ")[2]):
             outcome = "met" if ratio >= target else "MISSED"
-            write(f"  {ratio:.2f} times the fastest peer; the target of {target} is {outcome}")
+            write(f"  {ratio:.3g} times the fastest peer; the target of {target:.3g} is {outcome}")
     for line in _notes:
         write(line)

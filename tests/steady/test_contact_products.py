@@ -89,3 +89,11 @@ def test_a_plan_grows_only_as_the_number_of_bands():
         return len(postorder(System(Batch(sis("contact(C, I, S + I)", C=matrix(bands)))).plan._chain.slopes))
 
     assert nodes(80) < 4.1 * nodes(20)
+
+
+def test_dividing_the_bands_changes_neither_a_branch_nor_its_points():
+    coarse = matrix(2)
+    fine = mk.ContactMatrix(np.kron(coarse.values, np.ones((6, 6))), range(0, 60, 5))
+    one, other = (mk.continuation(sis("q*contact(C, I)", C=x, q=0.02), "q", (0.015, 0.03)) for x in (coarse, fine))
+    np.testing.assert_allclose(other.values, one.values, rtol=1e-6)
+    np.testing.assert_allclose(other["I"], one["I"], rtol=1e-6)
