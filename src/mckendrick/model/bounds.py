@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -43,16 +43,16 @@ def _bounds(x: Node, args: list[Interval]) -> Interval | None:
     return corners.min(), corners.max()
 
 
-def surely_sound(rate: Node, ranges: Mapping[Node, Interval]) -> bool:
-    """Whether `rate` is a number and not negative wherever its leaves lie in their `ranges`. False proves nothing.
+def surely_sound(rates: Sequence[Node], ranges: Mapping[Node, Interval]) -> list[bool]:
+    """Whether each rate is a number and not negative wherever its leaves lie in their `ranges`. False proves nothing.
 
     Only a function of age may overflow.
     """
-    found = dict(ranges)
+    found = dict(ranges)  # a node without bounds is left out, and so is all that rests on it
     with np.errstate(all="ignore"):
-        for x in postorder([rate]):
-            bounds = found.get(x) or _bounds(x, [found[arg] for arg in x.args])
-            if bounds is None or not math.isfinite(bounds[0] + (0 if x.depends & AGE else bounds[1])):
-                return False
-            found[x] = bounds
-    return found[rate][0] >= 0
+        for x in postorder(rates):
+            if all(arg in found for arg in x.args):
+                bounds = found.pop(x, None) or _bounds(x, [found[arg] for arg in x.args])
+                if bounds is not None and math.isfinite(bounds[0] + (0 if x.depends & AGE else bounds[1])):
+                    found[x] = bounds
+    return [x in found and found[x][0] >= 0 for x in rates]

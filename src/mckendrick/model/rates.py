@@ -80,7 +80,8 @@ class RateCheck:
         proven_span, box = self._proven.get(span is None, (False, values[:1]))
         if proven_span == span and ((box[0] <= values) & (values <= box[1])).all():
             return found
-        ranges = self._ranges(values, span) if len(values) > 1 or span or self._counted else None
+        many = len(values) > 1 or self.equations.strata.labels  # then bounds come first, and a solver counts the jumps
+        ranges = self._ranges(values, span) if many or span or self._counted else None
         doubtful = self._doubtful(ranges, span)
         if ranges and not doubtful and (span or self._counted):
             self._widen_proof(np.vstack([values, box]) if proven_span == span else values, span)
@@ -99,8 +100,11 @@ class RateCheck:
 
     def _doubtful(self, ranges: dict[Node, Interval] | None, span: tuple[float, float] | None) -> list[Link]:
         """The links that have to be sampled."""
-        links = (link for link in self.equations.links if span or not link.rate.depends & TIME)
-        return [link for link in links if not (ranges and surely_sound(link.rate, ranges))]
+        links = [link for link in self.equations.links if span or not link.rate.depends & TIME]
+        if not ranges:
+            return links
+        sound = surely_sound([link.rate for link in links], ranges)
+        return [link for link, proven in zip(links, sound, strict=True) if not proven]
 
     def _widen_proof(self, values: Array, span: tuple[float, float] | None) -> None:
         """A fit asks about thousands of nearby points, one at a time. Keep the box around `values` if it is sound."""

@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import McKendrickWarning, ModelError
 from .equations import Equations
 from .expression import AGE, DENSITY, STATE, TIME, ZERO, Node, degree, gradients, leaves, node, postorder, substitute
+from .flows import between
 from .formula import formula
 from .head_counts import head_counts_in
 
@@ -37,14 +38,18 @@ def warn(text: str) -> None:
 @lru_cache(maxsize=64)
 def slips_in_rates(equations: Equations) -> tuple[str, ...]:
     """The warnings that a model's rates deserve."""
-    found = [f"{link.label}: {text}" for link in equations.links for text in exact_moments(link.rate)]
-    found += [f"{link.label}: {text}" for link in equations.links for text in _integrated_counts(link.rate)]
+    rates: dict[str, list[Node]] = {}  # of all strata together, which would each repeat the warning
+    for link in equations.links:
+        ends = (name and equations.strata.owner[name].name for name in (link.source, link.target))
+        rates.setdefault(between(*ends), []).append(link.rate)
+    checks = exact_moments, _integrated_counts
+    found = [f"{place}: {text}" for check in checks for place, roots in rates.items() for text in check(*roots)]
     return tuple(dict.fromkeys([*found, *_spikes(equations)]))
 
 
-def exact_moments(root: Node) -> Iterator[str]:
-    """A warning for each test in `root` that singles out one age or time, which no integral feels."""
-    nodes = postorder([root])
+def exact_moments(*roots: Node) -> Iterator[str]:
+    """A warning for each test in `roots` that singles out one age or time, which no integral feels."""
+    nodes = postorder(roots)
     for x in nodes:
         if x.op in ("eq", "ne") and _never_rests(x) and not _guards(x, nodes):
             yield _one_moment(formula(x), x)
@@ -95,9 +100,9 @@ def _spikes(equations: Equations) -> Iterator[str]:
                 yield f"{place}: {_one_moment(f'the value at {clock} == {age:g}', equations.scope[clock])}"
 
 
-def _integrated_counts(rate: Node) -> Iterator[str]:
+def _integrated_counts(*rates: Node) -> Iterator[str]:
     """A warning if head counts are integrated over age as they are. Those divided by something may be a density."""
-    for x in postorder([rate]):
+    for x in postorder(rates):
         for arg in x.args if x.op in ("integral", "contact") else ():
             marked = substitute([arg], dict.fromkeys(head_counts_in(arg), _COUNT))[0]
             if arg.op != "div" and not arg.depends & DENSITY and degree(marked, lambda leaf: leaf is _COUNT) == 1:
