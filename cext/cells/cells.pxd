@@ -39,6 +39,7 @@ cdef extern from "cells/queues.h" nogil:
     void begin_queues(Queues *)
     void advance_queues(Queues *, const vec *)
     void restart_queues(Queues *, const vec *)
+    void unload_queues(const Queues *, const vec *, double, double *, Py_ssize_t)
 
 cdef extern from "cells/bands.h" nogil:
     void sum_by_band(const double *, const double *, const int *, int, double *)
@@ -142,6 +143,7 @@ cdef class Cells(Workspace):
     cdef void restart(self, bint first) noexcept nogil
     cdef void advance(self, const Instant *instant) noexcept nogil
     cdef void report(self, double *out, Py_ssize_t spacing) noexcept nogil
+    cdef void unload(self, double weight, double *out) noexcept nogil
 
 
 cdef enum:

@@ -153,6 +153,12 @@ cdef class Cells(Workspace):
         if self.following is not None:
             self.following.report(out, spacing)
 
+    cdef void unload(self, double weight, double *out) noexcept nogil:
+        """After a restart, add `weight` times the cohorts to `out`, which holds the `people` of each clock in turn."""
+        unload_queues(&self.queues, self.propagator, weight, out, self.people.shape[1])
+        if self.following is not None:
+            self.following.unload(weight, out + self.people.shape[0] * self.people.shape[1])
+
 
 cdef inline Span _support(const vec *weight, int blocks) noexcept nogil:
     cdef Span span = Span(0, blocks)

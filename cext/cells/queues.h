@@ -192,4 +192,38 @@ static void restart_queues(Queues *q, const vec *pending) {
     }
 }
 
+/* Add `weight` times the cohorts after the half step `pending` to people[density, cohort], whose rows have this
+ * `length`. The layout is that of the start. Every block with cohorts needs a log, and restart_queues comes first. */
+MK_INLINE void unload_as(Shape s, const Queues *q, const vec *pending, double weight, double *people, intptr_t length) {
+    SCRATCH(s, q);
+    (void)y, (void)z, (void)carry;
+    EACH(index, q->block_count) {
+        const Block b = q->blocks[index];
+        const intptr_t slots = b.cohorts + 1;
+#define PUT(slot) EACH_OF(s, i, s.size, EACH(l, b.cells) people[i * length + l * slots + (slot)] += x[i][l])
+        EACH_OF(s, e, s.entries, M[e] = weight * pending[e * q->stride + index])
+        if (!b.cohorts) {
+            apply(s, M, b.newcomers, x);
+            PUT(0)
+        }
+        multiply(s, M, b.product, next);
+        for (intptr_t k = b.head; k < b.cohorts; k++) {
+            apply(s, next, b.queue + 2 * s.size * k, x);
+            PUT(b.cohorts + b.head - k)
+        }
+        for (intptr_t k = b.head - 1; k >= 0; k--) {
+            apply(s, M, b.queue + 2 * s.size * k, x);
+            PUT(b.head - k)
+            multiply(s, M, b.log + s.entries * k, next);
+            EACH_OF(s, e, s.entries, M[e] = next[e])
+        }
+#undef PUT
+        people += b.cells * slots;
+    }
+}
+
+static void unload_queues(const Queues *q, const vec *pending, double weight, double *people, intptr_t length) {
+    unload_as(any_shape(q), q, pending, weight, people, length);
+}
+
 #endif

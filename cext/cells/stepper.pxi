@@ -7,7 +7,12 @@ cdef double ROUNDING = 1e-11  # the residual that is then accepted
 
 @cython.final
 cdef class CellStepper(Workspace):
-    """`plan` is a CellPlan and `mesh` a Mesh. `people` are the first cohorts of each clock."""
+    """`plan` is a CellPlan and `mesh` a Mesh. `people` are the first cohorts of each clock, read at each run.
+
+    With `weights`, one for each node, a run adds that combination of the states at the nodes to `reached`: the totals,
+    and then the cohorts of each clock in the layout of `people`. A node with a weight must be a restart, and the grids
+    must have a slot for every cohort of a bounded cell.
+    """
     cdef Runner program
     cdef Cells clocks
     cdef Iteration iteration
@@ -20,8 +25,12 @@ cdef class CellStepper(Workspace):
     cdef double tolerance
     cdef double hair  # how far to its own side each half of a restart looks
     cdef double passes, cost
+    cdef const double[::1] weights
+    cdef double[::1] reached
+    cdef bint unloads
 
-    def __init__(self, plan, mesh, people, double tolerance, poll):
+    def __init__(self, plan, mesh, people, double tolerance, poll, weights=None, reached=None):
+        self.weights, self.reached, self.unloads = weights, reached, weights is not None
         self.program, self.iteration, self.poll = Runner(plan.program, 1), Iteration(plan.unknowns), poll
         self.nodes, self.hair, self.tolerance = mesh.nodes, mesh.hair, tolerance
         self.totals, self.records, self.nesting = plan.totals, plan.records, plan.nesting
@@ -30,7 +39,8 @@ cdef class CellStepper(Workspace):
         self.halfway = self.state + <int> plan.state_size - self.totals
         self.cost = 1000 + 8 * self.program.length
         for clock, grid, first in reversed(list(zip(plan.clocks, mesh.grids, people))):
-            self.clocks = Cells(clock, grid, first, len(mesh.nodes) - 1, mesh.trace, self.clocks)
+            steps = first.shape[1] if self.unloads else len(mesh.nodes) - 1  # the former gives every cell a log
+            self.clocks = Cells(clock, grid, first, steps, mesh.trace, self.clocks)
             self.cost += 8.0 * len(grid.runs) * (self.clocks.program.length + len(clock.products))
 
     def run(self, const double[:, ::1] values, const double[:, ::1] start, double[:, :, ::1] out):
@@ -67,10 +77,15 @@ cdef class CellStepper(Workspace):
                     return status
                 self.clocks.accept(before)
                 self._record(node.record_before if node.restarts else node.record_after, out, places)
+            if node.restarts and (n < last or self.unloads):
+                self.clocks.restart(n == 0)
+            if self.unloads and self.weights[n] != 0:
+                for i in range(self.totals):
+                    self.reached[i] += self.weights[n] * self.state[i]
+                self.clocks.unload(self.weights[n], &self.reached[self.totals])
             if n == last:
                 break
             if node.restarts:
-                self.clocks.restart(n == 0)
                 for i in range(self.totals if n > 0 else 0):
                     self.halfway[i] = self.state[i]
                 self.iteration.forget()

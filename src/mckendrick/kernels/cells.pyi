@@ -26,7 +26,14 @@ class Kind(enum.IntEnum):
 
 class CellStepper:
     def __init__(
-        self, plan: CellPlan, mesh: Mesh, people: Sequence[Array], tolerance: float, poll: Callable[[], None]
+        self,
+        plan: CellPlan,
+        mesh: Mesh,
+        people: Sequence[Array],
+        tolerance: float,
+        poll: Callable[[], None],
+        weights: Array | None = None,
+        reached: Array | None = None,
     ) -> None: ...
     def run(self, values: Array, start: Array, out: Array) -> Array: ...
 

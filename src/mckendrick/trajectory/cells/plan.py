@@ -27,7 +27,7 @@ from ...model.expression import (
     variable,
 )
 from ..request import Request
-from .system import NONLOCAL, Densities, Move, System, clock_of_term
+from .system import NONLOCAL, Densities, Move, System, clock_of_term, is_affine
 
 BEFORE, AFTER, RATIO = variable("half step before"), variable("half step after"), variable("ratio of the steps")
 INSTANT = [T, BEFORE, AFTER, RATIO]
@@ -176,7 +176,10 @@ def _weight_and_rest(integrand: Node) -> tuple[Node, Node]:
 
 
 def _over_a_cell(integrand: Node, densities: list[Node], totals: list[Node]) -> Node:
-    """The integral of an affine `integrand` over a cell, from the cell's `totals`."""
+    """The integral over a cell, from its `totals`. Unless the `integrand` is affine, that is the midpoint rule."""
+    if not is_affine(integrand):
+        means = {x: amount / WIDTH for x, amount in zip(densities, totals, strict=True)}
+        return WIDTH.call("where", substitute([integrand], means)[0] * WIDTH, 0)
     free = substitute([integrand], dict.fromkeys(densities, ZERO))[0] if integrand.depends & DENSITY else integrand
     if free is ZERO:
         return substitute([integrand], dict(zip(densities, totals, strict=True)))[0]

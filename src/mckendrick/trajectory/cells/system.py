@@ -93,7 +93,7 @@ class System:
             and not self.time_jumps.hidden
             and all(clock.suitable for clock in self.clocks)
             and all(clock_of_term(term) in names for term in self.terms)
-            and all(is_stepwise(x) and _is_affine(x) for x in integrands)
+            and all(is_stepwise(x) and is_affine(x) for x in integrands)
         )
 
 
@@ -134,7 +134,7 @@ def is_stepwise(root: Node) -> bool:
     return all(x.op != "age" for x in postorder([root], lambda x: x.op in NONLOCAL or is_step(x)))
 
 
-def _is_affine(root: Node) -> bool:
+def is_affine(root: Node) -> bool:
     """In the densities, at one age."""
     for x in local_parts(root):
         holds = [bool(arg.depends & DENSITY) for arg in x.args]
