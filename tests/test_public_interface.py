@@ -40,7 +40,8 @@ def interface():
         if not inspect.isclass(item):
             lines.add(name + signature(item))
             continue
-        built_by_users = not issubclass(item, BaseException | mk.Equilibrium | mk.Solution | mk.SweepResult | mk.Branch)
+        results = mk.Equilibrium | mk.Solution | mk.SweepResult | mk.Branch | mk.CycleBranch
+        built_by_users = not issubclass(item, BaseException | results)
         lines.add(name + (signature(item.__init__).replace("self, ", "") if built_by_users else ""))
         for member, value in members(item):
             called = inspect.isfunction(value) or isinstance(value, classmethod | staticmethod)

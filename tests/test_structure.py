@@ -14,7 +14,7 @@ import mckendrick as mk
 
 SOURCE = Path(mk.__file__).parent
 BASE = ["version", "errors", "limits", "arrays", "caching", "extras", "named"]
-CORE = ["kernels", "model", "lowering", "steady", "spectrum", "trajectory", "results", "solve"]
+CORE = ["kernels", "model", "lowering", "steady", "spectrum", "trajectory", "results", "periodic", "solve"]
 LAYERS = [*BASE, *CORE, "models", "analysis", "inference", "io", "sweeps", "plot", "cli", "__main__"]
 APART = [("trajectory.ode", "trajectory.cohorts"), ("trajectory", "spectrum")]  # neither imports the other
 

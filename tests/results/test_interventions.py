@@ -115,7 +115,7 @@ def test_an_epidemic_under_all_three_interventions_matches_scipy():
         (lambda: mk.campaign(1, 2, rate=1, ages=5), "must be a pair"),
         (lambda: mk.campaign(1, 2, rate=1, ages=(15, 1)), "must come after"),
         (lambda: mk.campaign(1, 2, rate=1, ages=(1, 5), clock="a b"), "name of a clock"),
-        (lambda: mk.r0(mk.models.seis(beta=mk.seasonal(0.004, 0.2))), "depends on time"),
+        (lambda: mk.endemic(mk.models.seis(beta=mk.seasonal(0.004, 0.2))), "depends on time"),
     ],
 )
 def test_a_wrong_intervention_is_explained(call, cause):

@@ -196,7 +196,7 @@ def test_a_count_of_the_dead_does_not_prevent_a_steady_state():
 @pytest.mark.parametrize("call", CALLS)
 def test_a_forced_model_has_no_steady_state(call):
     with pytest.raises(mk.ModelError, match="depends on time"):
-        call(mk.models.seis(beta="0.004*(1 + 0.1*cos(t))"))
+        call(mk.models.seis(beta="0.004*(1 + 0.1*tanh(t))"))
 
 
 @pytest.mark.parametrize("call", CALLS[:4])

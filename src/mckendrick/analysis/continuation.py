@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ..lowering.populations import populations
 from ..lowering.states import State
 from ..model.model import Model
 from ..named import Named
+from ..periodic.branches import CycleBifurcation, CycleBranch, Range
+from ..periodic.cycles import Cycle, cycle
 from ..results.equilibria import Equilibrium, disease_free
 from ..results.thresholds import Steady
 from ..spectrum.spectrum import Spectrum
@@ -235,13 +237,47 @@ def _first_point(curve: Curve, v: Array, value: float) -> Point:
     return point
 
 
+def _cycles(model: Model, name: str, bounds: Sequence[float], start: object, at: State | None) -> CycleBranch:
+    column, low, high = checked_range(model, name, bounds)
+    if at is not None:
+        raise ModelError("a branch of cycles takes no at=. Give start=cycle(model, guess), which fixes the population.")
+    if start is None:
+        own = float(np.clip(model.parameters[name], low, high))  # type: ignore[arg-type]
+        start = cycle(model.with_parameters(**{name: own}))
+    if isinstance(start, Cycle):
+        return Range(model, name, column, (low, high), start.model).through(start)
+    if isinstance(start, Bifurcation) and start.kind == "hopf":
+        state = start.equilibrium
+        return Range(model, name, column, (low, high), state.model).from_hopf(state, start.frequency)
+    if isinstance(start, CycleBifurcation) and start.kind == "period_doubling" and start.multiplier.real < 0:
+        return Range(model, name, column, (low, high), start.cycle.model).from_doubling(start.cycle)
+    raise ModelError(f"cycles start from a Cycle, a Hopf point or a period doubling on their way, not from {start!r}")
+
+
+@overload
 def continuation(
-    model: Model, name: str, bounds: Sequence[float], start: Equilibrium | None = None, at: State | None = None
-) -> Branch:
-    """Follow an equilibrium in both directions, through folds and kinks, with its stability and its bifurcations.
+    model: Model, name: str, bounds: Sequence[float], start: Cycle | Bifurcation | CycleBifurcation, at: None = None
+) -> CycleBranch: ...
+@overload
+def continuation(
+    model: Model, name: str, bounds: Sequence[float], start: Equilibrium, at: State | None = None
+) -> Branch: ...
+@overload
+def continuation(
+    model: Model, name: str, bounds: Sequence[float], start: None = None, at: State | None = None
+) -> Branch | CycleBranch: ...
+def continuation(
+    model: Model,
+    name: str,
+    bounds: Sequence[float],
+    start: Equilibrium | Cycle | Bifurcation | CycleBifurcation | None = None,
+    at: State | None = None,
+) -> Branch | CycleBranch:
+    """Follow an equilibrium or a cycle in both directions, through folds, with its stability and its bifurcations.
 
     The branch ends where the parameter leaves its range, or where a compartment dies out. Bifurcations are located
-    to 1e-6. Two crossings that undo each other within one step, about 3% of the range, can be missed.
+    to 1e-6, and those of cycles to 1e-5. Two crossings that undo each other within one step, about 3% of the range
+    or 6% for cycles, can be missed.
 
     Parameters
     ----------
@@ -250,10 +286,21 @@ def continuation(
         A numeric parameter.
     bounds : (low, high)
         The range of that parameter.
-    start : Equilibrium, optional
-        By default the endemic state; failing that, one elsewhere in the range, or the disease-free state.
+    start : Equilibrium, Cycle, Bifurcation or CycleBifurcation, optional
+        By default the endemic state; failing that, one elsewhere in the range, or the disease-free state. If the
+        rates are periodic, it is ``cycle(model)``. From a Hopf point or a period doubling, the cycles that are born
+        there are followed.
     at : mapping or Equilibrium, optional
         As for `endemic`: the size of a closed population, where there is no `start` to give it.
+
+    Returns
+    -------
+    Branch or CycleBranch
+
+    Warns
+    -----
+    McKendrickWarning
+        If the branch is lost before its end.
 
     Returns
     -------
@@ -279,6 +326,8 @@ def continuation(
     >>> mk.continuation(model, "b", (0.15, 0.25)).bifurcations
     [<Bifurcation: hopf at 0.1940411, frequency 0.2299792>]
     """
+    if isinstance(start, Cycle | Bifurcation | CycleBifurcation) or Batch(model).equations.forced:
+        return _cycles(model, name, bounds, start, at)
     column, low, high = checked_range(model, name, bounds)
     Steady(Batch(model))
     if start is not None and at is not None:

@@ -12,7 +12,7 @@ from ..errors import McKendrickWarning, ModelError, SolverError
 from ..lowering.batch import Batch, column_of
 from ..lowering.states import State
 from ..model.model import Model
-from ..results.thresholds import Steady
+from ..periodic.thresholds import thresholds_of
 
 SAMPLES = 33  # values across a range; a pair of thresholds between two of them is missed
 ON_THRESHOLD = 1e-13  # an R0 this close to 1 is 1 to rounding, and a threshold is located to this relative error
@@ -39,22 +39,24 @@ def checked_range(model: Model, name: str, bounds: Sequence[float]) -> tuple[int
     return column, float(ends[0]), float(ends[1])
 
 
-def _sample_r0(model: Model, name: str, values: Array, at: State | None) -> tuple[Array, Array]:
+def _sample_r0(model: Model, name: str, values: Array, at: State | None, period: float | None) -> tuple[Array, Array]:
     """Increasing values of a parameter, and R0 at each. An end at which R0 has no finite value is only approached."""
     batch = varied(model, name, values)
-    r0 = Steady(batch, at).r0
+    r0 = thresholds_of(batch, at, period).r0
     if batch.alive.all() or not batch.alive[1:-1].all():
         return values, batch.checked(r0)
     ends = [(values[end], values[neighbour]) for end, neighbour in ((0, 1), (-1, -2)) if not batch.alive[end]]
     closer = np.concatenate([end + (neighbour - end) * APPROACH for end, neighbour in ends])
     near = varied(model, name, closer)
-    values, r0 = np.append(values, closer), np.append(r0, Steady(near, at).r0)
+    values, r0 = np.append(values, closer), np.append(r0, thresholds_of(near, at, period).r0)
     usable = np.flatnonzero(np.append(batch.alive, near.alive))
     order = usable[np.unique(values[usable], return_index=True)[1]]
     return values[order], r0[order]
 
 
-def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None = None) -> float:
+def threshold(
+    model: Model, name: str, bounds: Sequence[float], at: State | None = None, period: float | None = None
+) -> float:
     """The value of a parameter at which R0 = 1.
 
     Parameters
@@ -65,6 +67,7 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
     bounds : (low, high)
         The range in which to look.
     at : mapping or Equilibrium, optional
+    period : float, optional
         As for `r0`.
 
     Returns
@@ -95,11 +98,11 @@ def threshold(model: Model, name: str, bounds: Sequence[float], at: State | None
 
     def excess(values: Array) -> Array:
         batch = varied(model, name, values)
-        return batch.checked(Steady(batch, at).r0) - 1
+        return batch.checked(thresholds_of(batch, at, period).r0) - 1
 
     _, low, high = checked_range(model, name, bounds)
     values = np.union1d(np.linspace(low, high, SAMPLES), np.geomspace(low, high, SAMPLES) if low > 0 else [])
-    values, sampled = _sample_r0(model, name, values, at)
+    values, sampled = _sample_r0(model, name, values, at, period)
     sampled -= 1
     sampled[np.abs(sampled) < ON_THRESHOLD] = 0
     found = list(values[sampled == 0])

@@ -15,7 +15,8 @@ from ..errors import McKendrickError, ModelError
 from ..lowering.batch import Batch
 from ..lowering.states import State
 from ..model.model import Model
-from ..results.equilibria import Equilibrium, equilibria, growth_rate, r0
+from ..periodic.thresholds import growth_rate, r0
+from ..results.equilibria import Equilibrium, equilibria
 from ..results.thresholds import Steady
 from .stability import Stability, stability
 from .trials import OUTBREAK, Trial, horizon_for, lasts, run_trials

@@ -164,64 +164,6 @@ class Equilibrium(NamedMapping[float]):
         return f"<Equilibrium{kind}: {sizes}>"
 
 
-def r0(model: Model, at: State | None = None) -> float:
-    """The basic reproduction number: the spectral radius of the next-generation operator, to 1e-8.
-
-    Parameters
-    ----------
-    model : Model
-    at : mapping or Equilibrium, optional
-        The disease-free state to invade. A closed population needs it. Values are as for `initial` in `simulate`.
-
-    Returns
-    -------
-    float
-        New infections per case, without a unit. Where a cycle takes several generations, it is the number for one.
-
-    Raises
-    ------
-    ModelError
-        If nothing is infected, rates depend on time, or the disease-free state does not exist or needs `at`.
-    SolverError
-        If the disease-free state or the operator cannot be found to that accuracy.
-
-    Examples
-    --------
-    >>> round(mk.r0(mk.models.seis()), 7)
-    5.1975052
-    """
-    batch = Batch(model)
-    return float(batch.checked(Steady(batch, at).r0)[0])
-
-
-def growth_rate(model: Model, at: State | None = None) -> float:
-    """The exponential rate at which a small outbreak grows, or dies out if negative.
-
-    Parameters
-    ----------
-    model : Model
-    at : mapping or Equilibrium, optional
-        As for `r0`.
-
-    Returns
-    -------
-    float
-        Per unit time. The doubling time is log(2) divided by it.
-
-    Raises
-    ------
-    ModelError, SolverError
-        As for `r0`.
-
-    Examples
-    --------
-    >>> round(mk.growth_rate(mk.models.sei(max_age=100)), 6)
-    1.873724
-    """
-    batch = Batch(model)
-    return float(batch.checked(Steady(batch, at).growth_rate)[0])
-
-
 def population_growth(model: Model) -> float:
     """The growth rate, without disease, of a population whose births are proportional to its size.
 

@@ -39,7 +39,7 @@ class Steady:
     """`at` names the disease-free state where that is not unique. Points that fail have NaN."""
 
     def __init__(self, batch: Batch, at: State | None = None) -> None:
-        require_autonomous(batch, "R0, growth rate, equilibria or stability")
+        require_autonomous(batch, "equilibria, and nothing that is derived from one")
         self.batch, self.plan = batch, steady_plan(batch.equations)
         question_unreachable(batch.equations)
         self.at = None if at is None else Given(batch.equations, at, "at")

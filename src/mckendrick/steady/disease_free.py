@@ -53,7 +53,8 @@ def require_autonomous(batch: Batch, what: str) -> None:
     if batch.equations.forced:
         raise ModelError(
             f"this model depends on time t, so it has no {what}. "
-            "Use with_parameters to replace the forced rate by a constant."
+            "Use with_parameters to replace the forced rate by a constant. A periodic model has r0, growth_rate, "
+            "threshold and cycle."
         )
 
 

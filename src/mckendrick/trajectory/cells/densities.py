@@ -57,7 +57,7 @@ def cell_history(batch: Batch, start: Start, recipe: CellRecipe, rtol: float) ->
     calendar = dates.calendar(np.minimum(recipe.longest, step), True, limits.TIME_STEPS)
     if calendar is None:
         raise SolverError("tracing the densities would pass the limit on work. Shorten the time span.")
-    form, exposures = _linear_form(plan)
+    form, exposures = linear_form(plan)
 
     def drives(times: Array) -> Array:
         run = CellRun(plan, batch, start.totals, start.groups[0][1], times, rtol)
@@ -65,16 +65,23 @@ def cell_history(batch: Batch, start: Start, recipe: CellRecipe, rtol: float) ->
         state = np.sum(
             [weight * run.level(recipe._replace(calendar=calendar), level, ONLY)[0] for weight, level in levels], axis=0
         )
-        if not np.isfinite(state).all():
-            raise SolverError("the densities cannot be traced: a step failed. Give simulate a tighter rtol.")
-        known = batch.equations.known(batch.values) | dict(zip(plan.state, state, strict=False)) | {T: times}
-        for term, leaves in exposures.items():
-            shares = state[plan.places[term] : plan.places[term] + len(leaves)]
-            known |= dict(zip(leaves, np.einsum("ij,jt->it", term.data[1].values, shares), strict=True))
-        return np.array([x + np.zeros(len(times)) for x in evaluate(form.drives, known)])
+        return drives_of(plan, form, exposures, batch, state, times)
 
     walls = calendar.start + calendar.nodes[calendar.restarts]
     return sampled_history(form, walls, step, recipe.levels[-1], drives)
+
+
+def drives_of(
+    plan: CellPlan, form: Form, exposures: dict[Node, list[Node]], batch: Batch, state: Array, times: Array
+) -> Array:
+    """[drive, time] of the `linear_form`, from the unknowns of the steps at the `times`."""
+    if not np.isfinite(state).all():
+        raise SolverError("the densities cannot be traced: a step failed. Give simulate a tighter rtol.")
+    known = batch.equations.known(batch.values) | dict(zip(plan.state, state, strict=False)) | {T: times}
+    for term, leaves in exposures.items():
+        shares = state[plan.places[term] : plan.places[term] + len(leaves)]
+        known |= dict(zip(leaves, np.einsum("ij,jt->it", term.data[1].values, shares), strict=True))
+    return np.array([x + np.zeros(len(times)) for x in evaluate(form.drives, known)])
 
 
 def _plan(batch: Batch, history: bool) -> CellPlan:
@@ -83,7 +90,7 @@ def _plan(batch: Batch, history: bool) -> CellPlan:
     return plan
 
 
-def _linear_form(plan: CellPlan) -> tuple[Form, dict[Node, list[Node]]]:
+def linear_form(plan: CellPlan) -> tuple[Form, dict[Node, list[Node]]]:
     """The densities alone, driven by leaves; and the leaves that stand for each contact term in each band."""
     system, links = plan.system, []
     exposures = {
