@@ -36,6 +36,10 @@ class Batch:
             batch._check_values(columns)
         return batch
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Graphs cannot be pickled, so the model builds them anew."""
+        return Batch, (self.model, self.values)
+
     def __len__(self) -> int:
         return len(self.values)
 

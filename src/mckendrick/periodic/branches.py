@@ -46,8 +46,8 @@ class CycleBifurcation:
     >>> flows = [mk.Inflow("S", 0.02), mk.Infection("S", "I", mk.seasonal(1800, "swing") + "*I")]
     >>> flows += [mk.Outflow("S", 0.02), mk.Outflow("I", 100)]
     >>> model = mk.Model(compartments=["S", "I"], infected=["I"], parameters={"swing": 0.05}, flows=flows)
-    >>> mk.continuation(model, "swing", (0.05, 0.2)).bifurcations
-    0
+    >>> mk.continuation(model, "swing", (0.05, 0.08)).bifurcations
+    [<CycleBifurcation: period_doubling at 0.0707...>]
     """
 
     kind: str
@@ -96,7 +96,8 @@ class CycleBranch(Named[Array]):
         self.stable = np.array([np.nan if x.kind or x.orbit.stable is None else x.orbit.stable for x in points], float)
         self.unstable_count = np.array([np.nan if x.kind else x.orbit.unstable for x in points])
         sizes = dict(zip(follower.ladder[0].names, np.stack([x.orbit.sizes for x in points], axis=1), strict=True))
-        self._values = {x: sizes[x] for x in model._equations.clock_of}
+        strata = model._equations.strata
+        self._values, self._members = strata.sums(sizes), {name: sizes[name] for name in strata.owner}
         self.infected = sum((sizes[x] for x in model._equations.infected), 0 * next(iter(sizes.values())))
         self.bifurcations = [
             CycleBifurcation(x.kind, x.value, x.multiplier, self.cycle(i)) for i, x in enumerate(points) if x.kind

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import ModelError, SolverError
 from ..lowering.batch import Batch
 from ..lowering.form import size_of
-from ..lowering.states import Start, State, checked_ages
+from ..lowering.states import Given, Start, State, checked_ages
 from ..model.expression import Node
 from ..model.model import Model
 from ..results.solution import Solution
@@ -37,7 +37,7 @@ class Cycle(Solution):
         In the model's unit of time.
     multipliers : ndarray of complex
         The leading Floquet multipliers, largest first and each to 1e-5: the factors by which small departures grow in
-        a period. All of modulus above 1 are there, and without a clock all others too.
+        a period. All of modulus above 1 are there, and as many others as reach that accuracy.
     neutral : int
         The number of multipliers 1 that only reflect a shift along an unforced cycle, or the free size of a
         population. They are not in `multipliers` or in the verdict.
@@ -47,7 +47,7 @@ class Cycle(Solution):
     Examples
     --------
     >>> mk.cycle(mk.models.seis(beta=mk.seasonal(0.004, 0.5)))
-    0
+    <Cycle: period 1, stable; largest multiplier 0.97879>
     """
 
     def __init__(self, model: Model, orbit: Orbit) -> None:
@@ -56,7 +56,8 @@ class Cycle(Solution):
         self.multipliers, self.neutral, self.stable = orbit.multipliers, orbit.neutral, orbit.stable
         finest = orbit.ladder[len(orbit.shots) - 1]
         sizes = dict(zip(finest.names, orbit.sizes, strict=True))
-        self._values = {name: sizes[name] for name in model._equations.clock_of}
+        strata = model._equations.strata
+        self._values, self._members = strata.sums(sizes), {name: sizes[name] for name in strata.owner}
         self._near = finest.unload(orbit.shots[-1].x)  # with a clock, only good enough for a guess
         self._recipe = None
 
@@ -67,7 +68,7 @@ class Cycle(Solution):
         return self._near
 
     @property
-    def _tracer(self) -> Tracer:  # type: ignore[override]
+    def _tracer(self) -> Tracer:
         raise ModelError("a cycle with a clock has totals, observe and density, but not its whole state at a time")
 
     def _observe(self, graphs: tuple[Node, ...], counters: tuple[Node, ...] = (), floor: float = 0.0) -> Array:
@@ -80,11 +81,12 @@ class Cycle(Solution):
 
     def _densities(self, names: list[str], ages: ArrayLike) -> dict[str, Array]:
         batch = Batch(self.model)
-        checked, clock = checked_ages(batch.equations, names[0], ages), str(batch.equations.clock_of[names[0]])
+        equations, clock = batch.equations, str(batch.equations.clock_of[names[0]])
+        checked = checked_ages(equations, equations.strata.owner[names[0]].name, ages) / equations.speeds[clock]
         times, points = (x.ravel() for x in np.meshgrid(self.t[:-1], checked.ravel(), indexing="ij"))
         oldest = min(checked.max(), batch.equations.end(clock, batch.values)[0])
         found = PeriodicTracer(batch, self._orbit, oldest).densities(clock, times, points)
-        shaped = {name: found[name].reshape(-1, *checked.shape) for name in names}
+        shaped = {name: found[name].reshape(-1, *checked.shape) / equations.speeds[clock] for name in names}
         return {name: np.concatenate([x, x[:1]]) for name, x in shaped.items()}
 
     @property
@@ -119,7 +121,9 @@ def _last_period(sol: Solution) -> float | None:
 def _guessed(batch: Batch, guess: State | Solution, period: float | None) -> tuple[Start, float | None]:
     """The state of a `guess` at t = 0, and for a model without forcing the period, if that shows."""
     if not isinstance(guess, Solution):
-        return batch.checked(starting_state(batch, guess, np.array([0, period or 1.0]), "guess")), period
+        return batch.checked(
+            starting_state(batch, Given(batch.equations, guess, "guess"), np.array([0, period or 1.0]))
+        ), period
     if guess.model._equations.clock_of != batch.equations.clock_of:
         raise ModelError("guess is a solution of a model with other compartments")
     if isinstance(guess, Cycle):
@@ -158,10 +162,10 @@ def cycle(model: Model, guess: State | Solution | None = None, period: float | N
 
     Examples
     --------
-    >>> model = mk.models.sveir(k=1, h="0.5*exp(-((a - 15)/5)**2)", psi=0.01, gamma=1, max_age=40)
-    >>> found = mk.cycle(model)
-    >>> round(found.period, 3), found.stable
-    0
+    >>> flows = [mk.Inflow("S", 0.02), mk.Infection("S", "I", mk.seasonal(1800, 0.1) + "*I")]
+    >>> model = mk.Model(None, ["S", "I"], ["I"], flows=[*flows, mk.Outflow("S", 0.02), mk.Outflow("I", 100)])
+    >>> mk.cycle(model).stable, mk.cycle(model, period=2).stable
+    (False, True)
     """
     batch, period = Batch(model), checked_period(period)
     start, period = (None, period) if guess is None else _guessed(batch, guess, period)

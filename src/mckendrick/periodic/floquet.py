@@ -25,11 +25,12 @@ from ..steady.disease_free import complete
 from ..steady.growth import eigenvalues
 from ..trajectory.engines import OdeEngine
 from ..trajectory.request import Request
+from .arnoldi import arnoldi
 from .cohorts import ladder_for
 from .forcing import NO_PERIOD, averaged, periods
 from .maps import PeriodMap
 from .orbits import RESIDUAL, RTOL, carried, problem_for
-from .shooting import DENSE, TRACE, Shot, dominant, newton
+from .shooting import TRACE, Shot, newton
 from .variants import linearised, parameter, variant, with_links
 
 FACTOR, DECAY = parameter("factor on new infections"), parameter("further decay of the infected")
@@ -38,7 +39,7 @@ ODE_RTOL = 1e-8  # of each run; the engine returns the better of two solutions t
 LOCATED = 1e-9  # the last step of a search, relative to its unknown if that is above 1
 FIRST_STEPS, LONGEST_STEP, FARTHEST = (1e-4, 0.1), 1.0, 50  # in the logarithm of the factor
 MOST_STEPS = 100
-POWER_STEPS, SETTLED = 12, 1e-10  # of power iteration before Arnoldi's method takes over, and its last change
+SETTLED = 1e-10  # the residual of the Perron vector
 AT_REST = 1e-5  # the share of a given density by which it may change in a period
 
 
@@ -216,22 +217,11 @@ class _Radius:
             return np.log([self._radius(image)])
 
     def _radius(self, image: Callable[[Array], Array]) -> float:
-        vector = self.vector / np.abs(self.vector).sum()
-        for _ in range(POWER_STEPS):
-            new = image(vector)
-            radius = float(np.abs(new).sum())
-            if not 0 < radius < np.inf:
-                return radius
-            vector, change = new / radius, np.abs(new / radius - vector).sum()
-            self.vector = vector
-            if change < SETTLED:
-                return radius
-        if len(vector) <= DENSE:
-            return float(np.abs(eigenvalues(np.array([[image(x) for x in np.eye(len(vector))]]))).max())
-        values, vectors = dominant(image, vector, 1, SETTLED)
-        if values.size:
-            self.vector = np.abs(vectors[:, 0])
-        return float(np.abs(values[0])) if values.size else np.nan
+        found = arnoldi(image, self.vector, SETTLED, lambda values, *_: bool(values.size))
+        if found is None or not found[0].size:
+            return np.nan if found is None else 0.0
+        self.vector = np.abs(found[1][:, 0])
+        return float(np.abs(found[0][0]))
 
 
 def _zeros(function: Callable[[Array, Array], Array], first: Array, unit_slope: bool) -> Array:

@@ -119,6 +119,9 @@ class OdeLadder(Ladder):
         self._maps = [OdeMap(batch, *setting) for setting in self.SETTINGS]
         self.levels = [1, 2]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return OdeLadder, (self[0].batch,)
+
     def __getitem__(self, index: int) -> PeriodMap:
         return self._maps[index]
 

@@ -12,12 +12,14 @@ from ..errors import SolverError
 from ..lowering.batch import ONLY, Batch
 from ..lowering.populations import by_open_links, is_closed, populations
 from ..trajectory.engines import LEAST_PEAK
+from .arnoldi import INSIDE, NEGLIGIBLE
 from .maps import Ladder, PeriodMap
 from .shooting import Plane, Problem, Shot, features, newton
 
 RTOL = 1e-6
 MULTIPLIER_ERROR = 10  # over rtol, and relative to the largest multiplier if that is above 1
 RESIDUAL = 1e-4  # over rtol: what Newton's method may leave, since a slow mode magnifies it
+STILL = 0.1  # over rtol: a free cycle that swings by less than this share is an equilibrium
 INTERVALS = 240  # between the output times of a cycle; many numbers divide it
 SHARES = np.linspace(0, 1, INTERVALS + 1)
 MOST_IN_A_POLYNOMIAL = 8  # multipliers: more are too sensitive to its coefficients
@@ -97,6 +99,8 @@ def solve(
             raise LostError("Newton's method reached no cycle")
         shots.append(shot := equation.shot)
         sizes = period_map.record(period_map.request, shot.x, shot.period * SHARES, shot.values)
+        if problem.phase is not None and not np.ptp(sizes[problem.phase]) > rtol * STILL * sizes[problem.phase, 0]:
+            raise LostError("Newton's method reached an equilibrium")
         drifts = problem.held @ sizes[:, -1] / problem.targets
         value = shot.values[problem.column] if plane else 0.0
         results.append(np.vstack([sizes, np.outer([*drifts, shot.period, value], np.ones(len(SHARES)))]))
@@ -109,7 +113,8 @@ def solve(
         if (np.abs(limit[len(sizes) : -2, 0] - 1) > 2 * rtol).any():
             raise DriftError("the population grows or shrinks from one period to the next, so nothing repeats")
         multipliers, uncertainty = _multipliers(spectra, ladder.weights(len(spectra)), MULTIPLIER_ERROR * rtol)
-        if len(multipliers) == count or (np.abs(multipliers) < 1).any():
+        moduli = np.abs(spectra[-1])
+        if len(multipliers) >= max((moduli > INSIDE).sum(), (moduli > NEGLIGIBLE).any()):
             values = shot.values.copy()
             values[problem.column : problem.column + bool(plane)] = limit[-1, 0]
             course, period = np.maximum(limit[: len(sizes)], 0), float(limit[-2, 0])

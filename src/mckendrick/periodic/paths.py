@@ -145,7 +145,7 @@ class Follower:
         return self.bounds[0] <= self.point(orbit).value <= self.bounds[1]
 
     def _end(self, one: Orbit, here: Orbit) -> Point:
-        """Where the cycle shrinks to an equilibrium, or to one of half its period. The parameter is even in its size."""
+        """Where the cycle shrinks to an equilibrium, or to half its period. The parameter is even in its size."""
         direction, found = swing(here) / np.linalg.norm(swing(here)), []
         for amplitude in LAST:
             share = (swing(one) @ direction - amplitude) / ((swing(one) - swing(here)) @ direction)
@@ -212,7 +212,7 @@ def doubling_mode(orbit: Orbit, ladder: Ladder) -> tuple[Shot, Array]:
     old, shot = orbit.ladder[0], orbit.shots[0]
     equation = Equation(old, orbit.problem, shot)
     values, vectors = equation.eigenpairs()
-    if not values.size:
+    if not values.size or np.abs(values + 1).min() > ASTRAY:
         raise SolverError("the departure that doubles the period could not be found")
     vector = vectors[:, np.abs(values + 1).argmin()].real
     moved = equation.chart.state(vector * LAST[0] / np.linalg.norm(equation.chart.logarithms(vector)))

@@ -161,7 +161,7 @@ def _default_starts(batch: Batch, period: float) -> list[Start]:
     if not invaded:
         return [start]
     people, clock_of = sum(x for x in state.values() if np.isfinite(x)), batch.equations.clock_of
-    seeds = {x: f"{SEED * people!r}" + f"*exp(-{clock_of[x]})" * bool(clock_of[x]) for x in batch.model.infected}
+    seeds = {x: f"{SEED * people!r}" + f"*exp(-{clock_of[x]})" * bool(clock_of[x]) for x in batch.equations.infected}
     return [batch.checked(complete(mean, Given(mean.equations, state._state() | seeds, "guess")))]
 
 

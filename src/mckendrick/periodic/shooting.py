@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..errors import SolverError
 from ..lowering.batch import Batch
 from . import forcing
+from .arnoldi import leading_subspace
 from .maps import PeriodMap
 
 DENSE = 40  # slots up to which a Jacobian costs less than a Krylov method; for a model without a clock it always does
@@ -23,8 +25,6 @@ LONGEST_STEP = 2.0  # in the logarithm of a compartment's size
 LONGEST_PERIOD_STEP = 0.2  # in the logarithm of the period, or as a share of the parameter's range
 LOOSEST_SOLVE, TIGHTEST_SOLVE = 0.02, 1e-5  # relative residuals of GMRES; the latter is near its operator's noise
 KRYLOV = 60  # vectors in GMRES
-WANTED, ARNOLDI, RESTARTS = 6, 20, 30  # eigenvalues, and the vectors and restarts that are spent on them
-SEPARATED = 100  # the most by which a power of the map may magnify: past it, noise drowns the lesser eigenvalues
 SIZE_WEIGHT, PERIOD_WEIGHT = 0.1, 0.5  # of logarithms among the features, where the parameter's range counts 1
 
 
@@ -189,9 +189,9 @@ class Equation:
                 result = self.image(y)
                 return np.asarray(result - along * (along @ result)) if self.free else result
 
-            basis, matrix = _leading_subspace(image, self.n, self.map.power)
+            basis, matrix = leading_subspace(image, self.n, self.map.power) or (along, np.full(1, np.nan))
         if not np.isfinite(matrix).all():
-            return np.empty(0, complex), np.empty((self.n, 0))
+            raise SolverError("a cycle was found, but not its multipliers")
         values, vectors = np.linalg.eig(matrix)
         order = np.lexsort((-values.imag, -np.abs(values)))
         return values[order].astype(complex), basis @ vectors[:, order]
@@ -207,36 +207,6 @@ def _operator(size: int, product: Callable[[Array], Array]) -> object:
         return result
 
     return LinearOperator((size, size), checked, dtype=float)
-
-
-def dominant(product: Callable[[Array], Array], first: Array, count: int, tolerance: float) -> tuple[Array, Array]:
-    """By ARPACK, the `count` largest eigenvalues with their vectors; none if they do not converge."""
-    from scipy.sparse.linalg import ArpackError, eigs
-
-    try:
-        vectors = min(ARNOLDI, len(first))
-        found = eigs(_operator(len(first), product), count, v0=first, ncv=vectors, maxiter=RESTARTS, tol=tolerance)
-    except (ArpackError, FloatingPointError):
-        return np.empty(0), np.empty((len(first), 0))
-    return found[0], found[1]
-
-
-def _leading_subspace(image: Callable[[Array], Array], size: int, power: int) -> tuple[Array, Array]:
-    """An orthonormal basis, and the map on it. A `power` of the map has the same vectors, further apart."""
-
-    def repeated(y: Array) -> Array:
-        for _ in range(power):
-            y = image(y)
-        return y
-
-    values, vectors = dominant(repeated, repeated(image(np.random.default_rng(0).random(size))), WANTED, 1e-7)
-    if power > 1 and np.abs(values).max(initial=0) > SEPARATED:
-        return _leading_subspace(image, size, 1)
-    if not values.size:
-        return np.empty((size, 1)), np.full((1, 1), np.nan)
-    basis, lengths, _ = np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)
-    basis = basis[:, lengths > 1e-8]  # a pair of vectors spans a plane twice
-    return basis, basis.T @ np.column_stack([image(y) for y in basis.T])
 
 
 def newton(

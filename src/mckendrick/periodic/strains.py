@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +14,10 @@ from ..lowering.states import Start, State
 from ..model.equations import Equations
 from ..model.expression import ZERO, substitute
 from ..model.model import Model
-from ..results.equilibria import Equilibrium
 from ..results.thresholds import Steady
 from ..steady.disease_free import complete, frozen_states, require_autonomous
 from ..steady.invasion import invade, require_infection
+from ..steady.system import System
 from .variants import variant, with_links
 
 
@@ -37,7 +36,8 @@ def _resident(equations: Equations, invader: frozenset[str], filled: frozenset[s
     return result
 
 
-def _endemic_resident(batch: Batch, invader: frozenset[str], at: State | None) -> dict[str, Any]:
+def _endemic_resident(batch: Batch, invader: frozenset[str], at: State | None) -> Start:
+    """As a state of the whole model."""
     whole = Steady(batch, at)
     whole.require_background()
     given = {name: x for name, x in whole.at.graphs.items() if x is not ZERO} if whole.at else {}
@@ -50,7 +50,10 @@ def _endemic_resident(batch: Batch, invader: frozenset[str], at: State | None) -
         steady.at.graphs = {name: x for name, x in whole.at.graphs.items() if name in steady.at.equations.clock_of}
     states = steady.batch.checked(steady.endemic)
     steady.warn_of_stable_rivals()
-    return Equilibrium(steady, states)._state()
+    plan, clock_of = steady.plan, batch.equations.clock_of
+    totals = dict(zip(plan.form.total_names, states.v[0].tolist(), strict=False))
+    profiles = System(steady.batch).profiles(0, states.v[0]) if plan.form.clocks else {}
+    return Start(np.array([[totals.get(x, 0.0) for x, clock in clock_of.items() if not clock]]), [(ONLY, profiles)])
 
 
 @lru_cache(maxsize=64)
@@ -67,13 +70,14 @@ def _checked_invader(model: Model, invader: Iterable[str] | str) -> frozenset[st
         raise ModelError(f"invader must list infected compartments, not be {invader!r}")
     names = [invader] if isinstance(invader, str) else list(invader)
     for name in names:
-        if name not in model.infected:
+        if not isinstance(name, str) or (name not in model.infected and name not in model._equations.infected):
             raise unknown("infected compartment", name, model.infected)
-    if not names or set(names) == set(model.infected):
+    members = frozenset(model._equations.strata.members(*names))
+    if not members or members == set(model._equations.infected):
         raise ModelError(
             "invader must name some of the infected compartments and leave the resident's. For all, use r0."
         )
-    return frozenset(names)
+    return members
 
 
 def invasion_number(model: Model, invader: Iterable[str] | str, at: State | None = None) -> float:
@@ -84,6 +88,7 @@ def invasion_number(model: Model, invader: Iterable[str] | str, at: State | None
     model : Model
     invader : list of str
         The infected compartments that hold the strain, with those of coinfection. The others are the resident's.
+        A strain that is a stratum is named as ``"I[new]"``.
     at : mapping or Equilibrium, optional
         As for `endemic`: the size of a closed population.
 
@@ -113,11 +118,7 @@ def invasion_number(model: Model, invader: Iterable[str] | str, at: State | None
     names = _checked_invader(model, invader)
     invading = variant(batch, _invading(batch.equations, names))
     require_infection(invading)
-    state = _endemic_resident(batch, names, at)
-    clock_of = batch.equations.clock_of
-    totals = np.array([[state.get(name, 0.0) for name, clock in clock_of.items() if not clock]])
-    start = Start(totals, [(ONLY, {name: x for name, x in state.items() if clock_of[name]})])
-    invasion = invade(next(frozen_states(invading, start)))
+    invasion = invade(next(frozen_states(invading, _endemic_resident(batch, names, at))))
     if invasion.imported[0]:
         raise ModelError("the invader arises when it is absent, as by mutation or import. Set that rate to zero.")
     return float(invading.checked(invasion.r0)[0])
