@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -25,10 +26,15 @@ def shooting(rates, guess, times):
     """The periodic state near `guess`, and its multipliers. Rates may jump at the `times`."""
 
     def flow(logs):
-        for span in zip(times[:-1], times[1:], strict=True):
+        for span in pairwise(times):
             middle = sum(span) / 2
             logs = solve_ivp(
-                lambda t, y, middle=middle: rates(t, middle, *np.exp(y)) / np.exp(y), span, logs, "DOP853", rtol=1e-12, atol=1e-12
+                lambda t, y, middle=middle: rates(t, middle, *np.exp(y)) / np.exp(y),
+                span,
+                logs,
+                "DOP853",
+                rtol=1e-12,
+                atol=1e-12,
             ).y[:, -1]
         return logs
 
@@ -142,8 +148,12 @@ def test_a_branch_from_a_simulation_ends_at_both_hopf_points():
 
 def test_a_torus_point():
     """The oscillator is linear, so the forced cycle has the multipliers exp(m ± 2i)."""
-    (point,) = mk.continuation(oscillator("m", "sin(2*pi*t)", m=-0.2), "m", (-0.2, 0.3),
-        start=mk.cycle(oscillator("m", "sin(2*pi*t)", m=-0.2), {"X": 3, "Y": 3})).bifurcations
+    (point,) = mk.continuation(
+        oscillator("m", "sin(2*pi*t)", m=-0.2),
+        "m",
+        (-0.2, 0.3),
+        start=mk.cycle(oscillator("m", "sin(2*pi*t)", m=-0.2), {"X": 3, "Y": 3}),
+    ).bifurcations
     assert (point.kind, point.value) == ("torus", pytest.approx(0, abs=1e-6))
     assert point.multiplier == pytest.approx(np.exp(2j), abs=1e-5)
 
@@ -209,7 +219,11 @@ def test_contacts_strata_and_a_clock_in_years():
         (lambda: mk.cycle(measles(), period=2), mk.SolverError, "repeats sooner"),
         (lambda: mk.cycle(measles(), period=1.5), mk.ModelError, "do not repeat"),
         (lambda: mk.cycle(measles(season="1575*(1 + b1*(t > 1))")), mk.ModelError, "without a period"),
-        (lambda: mk.cycle(measles(True, season="1575*(1 + b1*cos(t))*(1 + (integral(S) > 1))")), mk.ModelError, "state"),
+        (
+            lambda: mk.cycle(measles(True, season="1575*(1 + b1*cos(t))*(1 + (integral(S) > 1))")),
+            mk.ModelError,
+            "state",
+        ),
         (lambda: mk.continuation(measles(), "b1", (0.1, 0.2), mk.cycle(measles())), mk.ModelError, "outside the range"),
         (lambda: mk.continuation(measles(True), "b1", (0, 0.2), mk.cycle(measles())), mk.ModelError, "another model"),
     ],
@@ -217,3 +231,18 @@ def test_contacts_strata_and_a_clock_in_years():
 def test_what_has_no_cycle_is_an_error(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_analyse_names_the_cycle():
+    report = mk.analyse(measles(b1=0.2), starts=2, horizon=300)
+    assert "2 approach a stable cycle of period 2, whose largest multiplier has the modulus 0.7" in str(report)
+
+
+def test_the_diagram_shows_the_range_and_the_plane_the_multipliers():
+    figures = pytest.importorskip("matplotlib.figure")
+    model, (left, right) = oscillator("m - q", m=-0.1), figures.Figure().subplots(1, 2)
+    branch = mk.continuation(model, "m", (-0.1, 0.04), start=hopf_point(model, (-0.1, 0.04)))
+    low, high = mk.plot.bifurcation(branch, "X", ax=left).lines[:2]
+    assert [low.get_ydata()[-1], high.get_ydata()[-1]] == pytest.approx([2.8, 3.2], rel=1e-4)
+    _, decaying, neutral = mk.plot.multipliers(branch.cycle(-1), ax=right).lines
+    assert [*decaying.get_xdata(), *neutral.get_xdata()] == pytest.approx([math.exp(-0.08 * np.pi), 1])

@@ -25,7 +25,7 @@ LONGER = (4, 16, 64, 256)  # multiples of the default horizon, for outbreaks tha
 FATES = {
     "dies out": "die out",
     "settles": "settle at an equilibrium",
-    "oscillates": "keep oscillating",
+    "oscillates": "keep oscillating, with no cycle found",
     "undecided": "are still changing at the end",
     "unbounded": "grow without bound",
     "failed": "could not be followed",
@@ -48,7 +48,7 @@ class Analysis:
     trials : list
         For each start, its ``fate`` (``"dies out"``, ``"settles"``, ``"oscillates"``, ``"undecided"``,
         ``"unbounded"`` or ``"failed"``), the ``lowest`` and ``highest`` number infected in the second half of the
-        run, the ``largest`` population, and a ``note``.
+        run, the ``largest`` population, a ``note``, and the stable ``cycle`` that it approaches, if any.
     notes : list of str
         Why any of the above is missing.
 
@@ -103,14 +103,25 @@ class Analysis:
             lines += ["", *textwrap.wrap(note, 100)]
         return "\n".join(lines + self._evidence())
 
+    def _outcomes(self) -> dict[str, list[Trial]]:
+        """The starts by their fate in words."""
+        result: dict[str, list[Trial]] = {}
+        for trial in sorted(self.trials, key=lambda x: list(FATES).index(x.fate)):
+            words = FATES[trial.fate]
+            if trial.cycle:
+                largest = np.abs(trial.cycle.multipliers).max(initial=0)
+                words = f"approach a stable cycle of period {trial.cycle.period:.6g}"
+                words += f", whose largest multiplier has the modulus {largest:.3g}" if largest else ""
+            result.setdefault(words, []).append(trial)
+        return result
+
     def _evidence(self) -> list[str]:
         if not self.trials:
             return []
         lines = ["", f"From {len(self.trials)} random starts, each followed for {self.horizon:.4g} time units:"]
-        for fate, words in FATES.items():
-            if fate in self.fates:
-                notes = {x.note for x in self.trials if x.fate == fate and x.note}
-                lines.append(f"  {self.fates[fate]} {words}" + (f" ({'; '.join(sorted(notes)[:3])})" if notes else ""))
+        for words, trials in self._outcomes().items():
+            notes = {x.note for x in trials if x.note}
+            lines.append(f"  {len(trials)} {words}" + (f" ({'; '.join(sorted(notes)[:3])})" if notes else ""))
         if self.bounded:
             lines.append(f"  All stay bounded: the largest population was {max(x.largest for x in self.trials):.6g}.")
         lasting = [x for x in self.trials if lasts(x)]
@@ -124,7 +135,7 @@ class Analysis:
 
     def __repr__(self) -> str:
         r0 = "" if self.r0 is None else f"R0 = {self.r0:.6g}, "
-        fates = ", ".join(f"{count} {FATES[fate]}" for fate, count in self.fates.items()) or "none"
+        fates = ", ".join(f"{len(trials)} {words}" for words, trials in self._outcomes().items()) or "none"
         return f"<Analysis: {r0}{len(self.equilibria)} equilibria; of the random starts, {fates}. Print it for more.>"
 
 

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolverError
+from ..errors import McKendrickError, SolverError
 from ..lowering.batch import ONLY, Batch
 from ..lowering.populations import burns_out, by_open_links, populations
 from ..lowering.states import Given, State, support
 from ..model.expression import TIME, node, total
 from ..model.model import Model
 from ..model.piecewise import Piecewise, fit
+from ..periodic.cycles import Cycle, approached
 from ..results.equilibria import Equilibrium
 from ..results.solution import Solution, simulate
 from ..steady.disease_free import complete
@@ -47,6 +48,8 @@ FADING, LOST = 0.5, 1e-3 * RTOL  # a level fades if it falls by this factor, or 
 RISING, STEADILY = 1.2, 0.95  # growth is unbounded if a quarter adds this factor, and nearly as much as the one before
 SWINGS = 4  # crossings of its mean by a level that keeps coming back
 SUSTAINED = 0.8  # a swing or a level that keeps less than this share is decaying
+SAME_CYCLE = 0.15  # of its swing: how far the highest and lowest level may be from those of a cycle that it approaches
+CYCLE_SEARCHES = 3  # in one report, since a search that fails is slow
 OUTBREAK = "the outbreak is not over, but no endemic state lies ahead"
 
 
@@ -56,6 +59,7 @@ class Trial(NamedTuple):
     highest: float
     largest: float
     note: str = ""
+    cycle: Cycle | None = None  # the stable one that it approaches
 
 
 def lasts(trial: Trial) -> bool:
@@ -212,6 +216,26 @@ def _judge(sol: Solution, states: list[Equilibrium]) -> Trial:
     return trial("undecided", "falling" if last.max() < SUSTAINED * third.max() and swings < SWINGS else "")
 
 
+def _approaches(trial: Trial, cycle: Cycle) -> bool:
+    equations = cycle.model._equations
+    sinks = {name for group in populations(equations) for name in group.sinks}
+    level = np.sum([cycle[name] for name in equations.infected or equations.clock_of if name not in sinks], axis=0)
+    apart = max(abs(level.max() - trial.highest), abs(level.min() - trial.lowest))
+    return bool(cycle.stable and apart <= SAME_CYCLE * np.ptp(level))
+
+
+def _with_cycle(trial: Trial, sol: Solution, searched: list[Cycle | None]) -> Trial:
+    """`searched` holds the outcome of each search so far."""
+    if trial.fate != "oscillates":
+        return trial
+    if len(searched) < CYCLE_SEARCHES and not any(x and _approaches(trial, x) for x in searched):
+        try:
+            searched.append(approached(sol))
+        except McKendrickError:
+            searched.append(None)
+    return trial._replace(cycle=next((x for x in searched if x and _approaches(trial, x)), None))
+
+
 def _cause(error: SolverError) -> str:
     """The message without its advice on `rtol`, which is not the caller's to choose."""
     cause, *advice = re.split(r"(?<=\.) ", str(error))
@@ -228,11 +252,12 @@ def run_trials(
         oldest = [support(x, TAIL) for name, x in profiles.items() if model._equations.clock_of[name] == clock]
         lasting = max(oldest, default=0) or (np.inf if end < np.inf else horizon / HORIZON_EXTENTS)
         extents[clock] = min(end, lasting * model._equations.speeds[clock])
-    trials = []
+    trials, searched = [], list[Cycle | None]()
     for _ in range(count):
         start = _random_start(model, sizes, extents, random)
         try:
-            trials.append(_judge(simulate(model, np.linspace(0, horizon, OUTPUTS + 1), start, RTOL), states))
+            sol = simulate(model, np.linspace(0, horizon, OUTPUTS + 1), start, RTOL)
+            trials.append(_with_cycle(_judge(sol, states), sol, searched))
         except SolverError as error:
             trials.append(
                 Trial("unbounded" if "blows up" in str(error) else "failed", np.nan, np.nan, np.nan, _cause(error))

@@ -1,7 +1,7 @@
 """The largest eigenvalues of an operator that is known by its products, and only to about 1e-7.
 
-Ageing makes the period map nearly nilpotent, so that noise spreads into a ring of false eigenvalues. ARPACK must be told
-how many to find, and stalls if that number reaches into the ring. Here Arnoldi's method keeps whatever has converged.
+Ageing makes the period map nearly nilpotent, so that noise spreads into a ring of false eigenvalues. ARPACK must be
+told how many to find, and stalls if that number reaches into the ring. This Arnoldi keeps whatever has converged.
 """
 
 from __future__ import annotations
@@ -21,7 +21,9 @@ INSIDE = 0.999  # a modulus that is surely below 1 on a finer level too
 Product = Callable[[Array], Array]
 
 
-def arnoldi(product: Product, first: Array, tolerance: float, enough: Callable[[Array, float, int], bool]) -> tuple[Array, Array] | None:
+def arnoldi(
+    product: Product, first: Array, tolerance: float, enough: Callable[[Array, float, int], bool]
+) -> tuple[Array, Array] | None:
     """The largest eigenvalues with their vectors, once they are `enough`; or None.
 
     That is asked of those that have converged, a bound on the modulus of the next, and the number of products.

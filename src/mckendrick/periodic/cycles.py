@@ -9,21 +9,22 @@ from ..arrays import Array
 from ..errors import ModelError, SolverError
 from ..lowering.batch import Batch
 from ..lowering.form import size_of
+from ..lowering.populations import populations
 from ..lowering.states import Given, Start, State, checked_ages
 from ..model.expression import Node
 from ..model.model import Model
 from ..results.solution import Solution
 from ..trajectory.engines import engine_for
-from ..trajectory.follow import starting_state
+from ..trajectory.follow import follow, starting_state
 from ..trajectory.request import Request
 from ..trajectory.tracing import Tracer
 from .courses import PeriodicTracer, records
 from .forcing import checked_period, periods
 from .orbits import RTOL, SHARES, Orbit
-from .search import forced_orbit, free_orbit, oscillation
+from .search import LONGEST_MULTIPLE, forced_orbit, free_orbit, oscillation
 
 GUESS_RTOL = 1e-4  # to which a simulation is followed again for its state
-RETURNED = 0.1  # of its swing: a peak of a simulation as close as this to the highest is its return
+RETURNED = 0.1  # of a swing or a size: a simulation that comes back as close as this has returned
 
 
 class Cycle(Solution):
@@ -134,6 +135,26 @@ def _guessed(batch: Batch, guess: State | Solution, period: float | None) -> tup
     return _state_at(guess, length * max(np.floor(guess.t[-1] / length + 1e-9), np.ceil(guess.t[0] / length))), period
 
 
+def approached(sol: Solution) -> Cycle:
+    """The cycle near the end of a simulation. Under forcing, it has as many periods as that takes to return."""
+    batch = Batch(sol.model)
+    if not batch.equations.forced:
+        return cycle(sol.model, sol)
+    length = float(batch.checked(periods(batch))[0])
+    times = length * np.arange(np.floor(sol.t[-1] / length), 0, -1)[: LONGEST_MULTIPLE + 1][::-1]
+    request, times = Request.sizes(batch.equations, batch.equations.clock_of), times[times > sol.t[0]]
+    if len(times) > 1:
+        followed = follow(
+            request, batch, sol._start, np.append(sol.t[0], times), GUESS_RTOL, np.zeros(request.observed)
+        )
+        sinks = {name for group in populations(batch.equations) for name in group.sinks}
+        sizes = batch.checked(followed).records[0, [name not in sinks for name in batch.equations.clock_of], :0:-1]
+        close = (np.abs(sizes[:, 1:] - sizes[:, :1]) <= RETURNED * sizes[:, 1:]).all(axis=0)
+        if close.any():
+            return cycle(sol.model, sol, length * (1 + int(close.argmax())))
+    raise SolverError(f"this solution does not repeat within {LONGEST_MULTIPLE} periods")
+
+
 def cycle(model: Model, guess: State | Solution | None = None, period: float | None = None) -> Cycle:
     """A periodic solution, stable or not, with its Floquet multipliers.
 
@@ -162,7 +183,7 @@ def cycle(model: Model, guess: State | Solution | None = None, period: float | N
 
     Examples
     --------
-    >>> flows = [mk.Inflow("S", 0.02), mk.Infection("S", "I", mk.seasonal(1800, 0.1) + "*I")]
+    >>> flows = [mk.Inflow("S", 0.02), mk.Infection("S", "I", mk.seasonal(1800, 0.075) + "*I")]
     >>> model = mk.Model(None, ["S", "I"], ["I"], flows=[*flows, mk.Outflow("S", 0.02), mk.Outflow("I", 100)])
     >>> mk.cycle(model).stable, mk.cycle(model, period=2).stable
     (False, True)

@@ -49,7 +49,7 @@ class Seasonal:
     def __init__(self, batch: Batch, at: State | None = None, period: float | None = None) -> None:
         self.batch, self.periods = batch, periods(batch, period)
         self.mean = Steady(averaged(batch, np.nan_to_num(self.periods, nan=1.0)), at)
-        self.at, self.plan = self.mean.at, self.mean.plan
+        self.at = self.mean.at
 
     def require_background(self) -> None:
         """Raise the errors that no value of a parameter would mend."""

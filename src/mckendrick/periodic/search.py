@@ -207,8 +207,7 @@ def free_orbit(batch: Batch, start: Start, period: float, direct: bool) -> Orbit
 
 def _at_a_peak(period_map: PeriodMap, problem: Problem, shot: Shot, measure: bool) -> tuple[Problem, Shot] | None:
     """The solution just before the highest peak of the compartment that swings most, and its period if `measure`."""
-    count = WATCHED if measure else 1
-    times = shot.period * np.arange(count * SAMPLES + 2) / SAMPLES
+    times = shot.period * np.arange((WATCHED if measure else 1.25) * SAMPLES) / SAMPLES
     if not np.isfinite(shot.x).all():
         return None
     sizes = period_map.record(period_map.request, shot.x, times, shot.values)

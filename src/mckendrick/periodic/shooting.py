@@ -180,7 +180,7 @@ class Equation:
             along = self.slopes(np.eye(1, self.size, self.n))[0, : self.n]
             along /= np.linalg.norm(along)
         if self.dense:
-            basis = np.eye(self.n)
+            basis: Array = np.eye(self.n)
             images = self.slopes(np.eye(self.n, self.size))[:, : self.n].T + basis
             matrix = images - np.outer(along, along @ images)
         else:

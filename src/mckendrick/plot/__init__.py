@@ -10,7 +10,17 @@ from .branches import bifurcation
 from .fits import fit
 from .influence import elasticities
 from .maps import parameter_map
-from .spectra import roots
+from .spectra import multipliers, roots
 from .states import profiles, surface, totals
 
-__all__ = ["bifurcation", "elasticities", "fit", "parameter_map", "profiles", "roots", "surface", "totals"]
+__all__ = [
+    "bifurcation",
+    "elasticities",
+    "fit",
+    "multipliers",
+    "parameter_map",
+    "profiles",
+    "roots",
+    "surface",
+    "totals",
+]

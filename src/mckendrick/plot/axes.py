@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def axes_for(ax: Axes | None) -> Axes:
     return ax
 
 
-def expect(value: object, kind: type, source: str) -> None:
+def expect(value: object, kind: type | UnionType, source: str) -> None:
     """Refuses anything but a `kind`, which the function `source` returns."""
     if not isinstance(value, kind):
         hint = " endemic() gives None where there is no endemic state." * (value is None)

@@ -1,4 +1,4 @@
-"""The roots of the characteristic equation."""
+"""The roots of the characteristic equation, and the multipliers of a cycle."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis.stability import Stability
+from ..arrays import Array
+from ..periodic.cycles import Cycle
 from .axes import STABLE, UNSTABLE, Axes, axes_for, expect
 
 
@@ -39,13 +41,7 @@ def roots(result: Stability, *, ax: Axes | None = None, **style: Any) -> Axes:
     ax, growing = axes_for(ax), result.roots.real > 0
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    for label, points, look in (
-        ("decaying", result.roots[~growing], {"color": STABLE}),
-        ("growing", result.roots[growing], {"color": UNSTABLE}),
-        ("neutral", np.zeros(result.neutral), {"color": "0.3", "fillstyle": "none"}),
-    ):
-        if points.size:
-            ax.plot(points.real, points.imag, **({"marker": "o", "linestyle": "none", "label": label} | look | style))
+    _points(ax, result.roots[~growing], result.roots[growing], np.zeros(result.neutral), style)
     if np.isfinite(result.essential_bound):
         ax.axvline(result.essential_bound, color="0.6", linewidth=0.8)  # brings the bound into view
         left, right = ax.get_xlim()
@@ -57,3 +53,47 @@ def roots(result: Stability, *, ax: Axes | None = None, **style: Any) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def multipliers(cycle: Cycle, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the Floquet multipliers of a cycle in the complex plane, with the unit circle and any neutral 1.
+
+    Parameters
+    ----------
+    cycle : Cycle
+    ax, **style
+        As for `totals`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those drawn on. Nothing is shown or saved.
+
+    Raises
+    ------
+    ModelError
+        If `cycle` is no `Cycle`.
+
+    Examples
+    --------
+    >>> mk.plot.multipliers(mk.cycle(mk.models.seis(beta=mk.seasonal(0.004, 0.5)))).get_title()
+    'stable'
+    """
+    expect(cycle, Cycle, "cycle()")
+    ax, growing, circle = axes_for(ax), np.abs(cycle.multipliers) > 1, np.exp(2j * np.pi * np.linspace(0, 1, 241))
+    ax.plot(circle.real, circle.imag, color="0.3", linewidth=0.8)
+    _points(ax, cycle.multipliers[~growing], cycle.multipliers[growing], np.ones(cycle.neutral), style)
+    ax.set(xlabel="real part", ylabel="imaginary part", title=cycle.verdict, aspect="equal")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _points(ax: Axes, decaying: Array, growing: Array, neutral: Array, style: dict[str, Any]) -> None:
+    for label, points, look in (
+        ("decaying", decaying, {"color": STABLE}),
+        ("growing", growing, {"color": UNSTABLE}),
+        ("neutral", neutral, {"color": "0.3", "fillstyle": "none"}),
+    ):
+        if points.size:
+            ax.plot(points.real, points.imag, **({"marker": "o", "linestyle": "none", "label": label} | look | style))

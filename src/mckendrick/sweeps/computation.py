@@ -14,6 +14,8 @@ from ..inference.evidence import Evidence
 from ..lowering.batch import Batch
 from ..lowering.states import Given, State
 from ..model.model import Model
+from ..periodic.floquet import Seasonal
+from ..periodic.thresholds import thresholds_of
 from ..results.effective import effective_along, effective_at_rest
 from ..results.quantities import Course, Quantity, in_endemic_state, quantity, require_steady
 from ..results.starts import Initial, Origin
@@ -92,8 +94,9 @@ class Computation:
             require_steady(found.graphs, f"output {name:.60}")
         return found
 
-    def solver(self, batch: Batch) -> Steady:
-        return Steady(batch, self.settings.at)
+    def solver(self, batch: Batch) -> Steady | Seasonal:
+        """Of the steady outputs, a periodic model has only the thresholds."""
+        return (thresholds_of if self.kinds & set(STEADY) <= set(THRESHOLDS) else Steady)(batch, self.settings.at)
 
     def compute(self, valid: Batch, outputs: Mapping[str, Output]) -> Chunk:
         """In the shapes of `outputs`, which may have more strata than this model gives them."""
@@ -125,7 +128,9 @@ class Computation:
         steady = self.solver(batch)
         for kind in STEADY:
             for name in (name for name, x in self.outputs.items() if x.kind == kind and batch.alive.any()):
-                if name in self.quantities:
+                if isinstance(steady, Seasonal):
+                    yield name, getattr(steady, kind)
+                elif name in self.quantities:
                     yield name, in_endemic_state(steady, self.quantities[name].graphs)
                 else:
                     yield name, effective_at_rest(steady) if kind == ENDEMIC else getattr(steady, kind)
