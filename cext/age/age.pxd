@@ -292,6 +292,7 @@ cdef extern from "age/sparse.h" nogil:  # which documents these
     ctypedef struct Sums:
         const Term *terms
         const int *firsts
+        const int *fulls
 
 
 cdef enum:
@@ -317,7 +318,7 @@ cdef struct Coefficient:  # of the linear system, at an entry of its exponential
 @cython.final
 cdef class Exponential(Workspace):
     cdef const Coefficient[::1] entries
-    cdef const unsigned char[::1] diagonal  # [entry]
+    cdef const unsigned char[::1] diagonal, integrates  # [entry]: their Kind
     cdef Sums taylor, squares  # the matrix times its exponential, and that times itself
     cdef int size, real_entries  # the number of entries, and of those before the first that is complex
     cdef int densities
@@ -337,6 +338,11 @@ cdef struct Cells:  # the next few cells of the points in the lanes, by problem
     vec start[GROUP + 1]  # the last vector is only read past the end
     vec width[GROUP + 1]  # 0 if there is no such cell
     vec failed[GROUP + 1]  # mask
+
+
+cdef struct Sum:  # of an integral over the cells of one band
+    vec real, imag
+    vec magnitude  # of the absolute values, over all cells so far
 
 
 cdef struct Progress:  # of the points in the lanes
@@ -373,7 +379,8 @@ cdef class CellWalk(Workspace):
     cdef vec *new_state
     cdef Block *responses  # [GROUP slots, variable]. A direction takes a slot once its response is not 0.
     cdef Block *new_responses
-    cdef vec *magnitudes  # [slot, integrand]: the sum of the absolute values that cells have added
+    cdef Sum *sums  # [integrand, the state and then each slot]
+    cdef vec *summed_bands  # [integrand]: the band that they are for
     cdef int room, live  # the number of slots, and of those taken
     cdef int *slot_of  # [direction], or -1
     cdef int *column_of  # [slot]: its place in a row of `responses_out`
@@ -395,3 +402,4 @@ cdef class CellWalk(Workspace):
     cdef void _carry_responses(self, int at, vec width) noexcept nogil
     cdef void _carry_state(self, int at, vec width) noexcept nogil
     cdef void _add_integrals(self, int at, vec width) noexcept nogil
+    cdef void _write(self, int i, vec leaving) noexcept nogil

@@ -41,14 +41,15 @@ cdef class CellWalk(Workspace):
         self.state, self.new_state = self.vectors(self.variables), self.vectors(self.variables)
         self.responses = <Block *> self.allocate(blocks, sizeof(Block))
         self.new_responses = <Block *> self.allocate(blocks, sizeof(Block))
-        self.magnitudes = self.vectors(self.room * len(layout.integrands))
+        self.sums = <Sum *> self.allocate((1 + self.room) * len(layout.integrands), sizeof(Sum))
+        self.summed_bands = self.vectors(len(layout.integrands))
         self.slot_of = <int *> self.allocate(self.room, sizeof(int))
         self.column_of = <int *> self.allocate(self.room, sizeof(int))
         self.runner.read_from(CELL_RATES, self.inputs, GROUP)
         self.runner.write_to(CELL_RATES, self.vectors(self.runner.output_count(CELL_RATES) * GROUP + 1), GROUP)
 
     def run(self, values, breaks, shifts, integrals, responses):
-        """The arguments are those of `Walk.run`. This clock's `responses` must be 0, and are added to."""
+        """The arguments are those of `Walk.run`. This clock's `responses` must be 0 at first."""
         self.values, self.breaks, self.shifts = values, breaks, shifts
         self.integrals_out, self.responses_out = integrals, responses
         if (shifts is None) == (self.parts == 2):
@@ -108,7 +109,8 @@ cdef class CellWalk(Workspace):
             self.state[i] = self.runner.output(CELL_SETUP, i)[0]
         clear(self.lowest_rate, self.flows)
         clear(self.highest_rate, self.flows)
-        clear(self.magnitudes, self.room * self.integrands.shape[0])
+        clear(self.summed_bands, self.integrands.shape[0])
+        memset(self.sums, 0, (1 + self.room) * self.integrands.shape[0] * sizeof(Sum))
         memset(self.progress, 0, sizeof(Progress))
         self.live = 0
         for i in range(self.room):
@@ -123,6 +125,8 @@ cdef class CellWalk(Workspace):
     cdef void _finish(self) noexcept nogil:
         cdef Outcome *outcome
         cdef int i, k
+        for i in range(self.integrands.shape[0]):
+            self._write(i, splat(1))
         for k in range(self.count):
             outcome = &self.outcomes[self.first + k]
             outcome.status = NOT_FINITE if lanes(&self.progress.failed)[k] else DONE
@@ -204,29 +208,44 @@ cdef class CellWalk(Workspace):
 
     cdef void _add_integrals(self, int at, vec width) noexcept nogil:
         """Add the integrals over this cell to those of its bands, and extend the memory."""
-        cdef double *rows[LANES]
         cdef const Block *added
-        cdef vec *magnitude
-        cdef vec size, total = splat(0), adds = splat(0), start = from_problem(self.cells.start, at)
-        cdef int i, k, slot, place, live, column
+        cdef Sum *own
+        cdef vec size, band, total = splat(0), adds = splat(0), start = from_problem(self.cells.start, at)
+        cdef int i, slot
         for i in range(self.integrands.shape[0]):
-            live = self.live if self.wanted[i] else 0
-            for k in range(self.count):
-                place = self.first_integral + self.integrands[i].first
-                if self.integrands[i].partition >= 0:
-                    place += <int> lanes(self.bands + self.integrands[i].partition * GROUP)[at + k]
-                self.integrals_out[self.first + k, place] += lanes(self.state + self.densities + i)[k]
-                rows[k] = &self.responses_out[self.first + k, place, 0] if live else NULL
-            for slot in range(live):
-                added, column = self.responses + slot // GROUP * self.variables + self.densities + i, self.column_of[slot]
-                for k in range(self.count):
-                    rows[k][column] += lanes(added.real + slot % GROUP)[k]
-                for k in range(self.count if self.parts == 2 else 0):
-                    rows[k][column + 1] += lanes(added.imag + slot % GROUP)[k]
+            if self.integrands[i].partition >= 0:
+                band = from_problem(self.bands + self.integrands[i].partition * GROUP, at)
+                band = vwhere(width, band, self.summed_bands[i])
+                self._write(i, band - self.summed_bands[i])
+                self.summed_bands[i] = band
+            own = self.sums + i * (1 + self.room)
+            own.real = own.real + self.state[self.densities + i]
+            for slot in range(self.live if self.wanted[i] else 0):
+                added, own = self.responses + slot // GROUP * self.variables + self.densities + i, own + 1
+                own.real, own.imag = own.real + added.real[slot % GROUP], own.imag + added.imag[slot % GROUP]
                 size = vabs(added.real[slot % GROUP]) + vabs(added.imag[slot % GROUP])
-                magnitude = self.magnitudes + slot * self.integrands.shape[0] + i
-                magnitude[0], total = magnitude[0] + size, total + size
-                adds = adds + vless(MEMORY_SHARE * magnitude[0], size)
+                own.magnitude, total = own.magnitude + size, total + size
+                adds = adds + vless(MEMORY_SHARE * own.magnitude, size)
         self.progress.failed = if_less(total, splat(LARGEST), self.progress.failed, splat(1))
         # A response may end anywhere inside a cell, so one that is wider than its age at the start says too little.
         self.progress.memory = vwhere(adds, if_less(start, width, splat(NAN), start + width), self.progress.memory)
+
+    cdef void _write(self, int i, vec leaving) noexcept nogil:
+        """Write the sums of integrand `i` in the lanes that are `leaving` its band, and start them afresh."""
+        cdef Sum *sums = self.sums + i * (1 + self.room)
+        cdef int k, slot, place, live = self.live if self.wanted[i] else 0
+        cdef double *row
+        if not vany(leaving):
+            return
+        for k in range(self.count):
+            if lanes(&leaving)[k]:
+                place = self.first_integral + self.integrands[i].first + <int> lanes(self.summed_bands + i)[k]
+                self.integrals_out[self.first + k, place] = lanes(&sums.real)[k]
+                row = &self.responses_out[self.first + k, place, 0] if live else NULL
+                for slot in range(live):
+                    row[self.column_of[slot]] = lanes(&sums[1 + slot].real)[k]
+                    if self.parts == 2:
+                        row[self.column_of[slot] + 1] = lanes(&sums[1 + slot].imag)[k]
+        for slot in range(1 + live):
+            sums[slot].real = vwhere(leaving, splat(0), sums[slot].real)
+            sums[slot].imag = vwhere(leaving, splat(0), sums[slot].imag)

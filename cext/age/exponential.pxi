@@ -14,10 +14,11 @@
 
 cdef extern from "age/sparse.h" nogil:
     void horner(Block *, Block *, const Block *, const Block *, const vec *, Sums, const unsigned char *, int, int)
-    void square(Block *, Block *, const Block *, const vec *, Sums, const unsigned char *, int, int)
+    void square(Block *, Block *, const Block *, const vec *, Sums, const unsigned char *, const unsigned char *, int,
+                int)
 
-cdef int TAYLOR_DEGREE = 9
-cdef double LONGEST_STEP = 1.0 / 16  # times the fastest rate; the first term that is left out is then 4e-18
+cdef int TAYLOR_DEGREE = 8
+cdef double LONGEST_STEP = 1.0 / 16  # times the fastest rate; the first term that is left out is then 4e-17
 cdef double STEPS_PER_DENSITY = 16  # at least, so that no step need reach far along a chain of compartments
 cdef int MOST_DOUBLINGS = 256
 cdef int ENDLESS_DOUBLINGS = 64  # stand for a cell without end, provided that the last one adds nothing to an integral
@@ -26,10 +27,10 @@ cdef int ENDLESS_DOUBLINGS = 64  # stand for a cell without end, provided that t
 @cython.boundscheck(False)  # only the address of a table's start is taken, and a table may be empty
 cdef Sums sums_of(table, list kept) except *:
     cdef const Term[::1] terms = table.terms
-    cdef const int[::1] firsts = table.firsts
+    cdef const int[::1] firsts = table.firsts, fulls = table.fulls
     cdef Sums sums
     kept.append(table)
-    sums.terms, sums.firsts = &terms[0], &firsts[0]
+    sums.terms, sums.firsts, sums.fulls = &terms[0], &firsts[0], &fulls[0]
     return sums
 
 
@@ -42,6 +43,7 @@ cdef class Exponential(Workspace):
         self.taylor, self.squares = sums_of(tables.taylor, self.kept), sums_of(tables.squares, self.kept)
         self.real_entries = tables.state_entries if parts == 2 else self.size
         self.diagonal = (tables.entries["kind"] & DIAGONAL > 0).astype(np.uint8)
+        self.integrates = (tables.entries["kind"] & INTEGRATES > 0).astype(np.uint8)
         self.matrix, self.less_one = self._blocks(), self._blocks()
         self.values, self.spare = self._blocks(), self._blocks()
 
@@ -78,10 +80,10 @@ cdef class Exponential(Workspace):
             for v in range(GROUP):
                 waiting[v] = vless(doublings[v], splat(k))
             square(self.spare, self.less_one, self.values, &waiting[0] if k > fewest else NULL, self.squares,
-                   &self.diagonal[0], self.real_entries, self.size)
+                   &self.diagonal[0], &self.integrates[0], self.real_entries, self.size)
             self.values, self.spare = self.spare, self.values
         for k in range(self.size if endless else 0):
-            for v in range(GROUP if self.entries[k].kind & INTEGRATES else 0):
+            for v in range(GROUP if self.integrates[k] else 0):
                 failed[v] = vmax(failed[v], vequal(width[v], splat(INFINITY)) * (
                     1 - vequal(self.values[k].real[v], self.spare[k].real[v])
                     * vequal(self.values[k].imag[v], self.spare[k].imag[v])))

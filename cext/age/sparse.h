@@ -9,18 +9,27 @@
 /* One entry in each problem. The imaginary part of a real entry is never written, and stays 0. */
 typedef struct { vec real[GROUP], imag[GROUP]; } Block;
 typedef struct { int left, right; } Term;
-/* Result i is the sum of left*right over the terms from firsts[i] up to firsts[i + 1]. */
-typedef struct { const Term *terms; const int *firsts; } Sums;
+/* Result i is the sum of left*right over the terms from firsts[i] up to firsts[i + 1]. In those before fulls[i], the
+ * left factor is known to be real. */
+typedef struct { const Term *terms; const int *firsts, *fulls; } Sums;
 
 MK_INLINE void multiply_add(vec *real, vec *imag, vec ar, vec ai, vec br, vec bi, const int imaginary) {
     *real += ar * br;
     if (imaginary) *real -= ai * bi, *imag += ar * bi, *imag += ai * br;
 }
 
-MK_INLINE Block sum_terms(Sums sums, int i, const Block *left, const Block *right, const int imaginary) {
+/* Adds to `start`, unless that is null. */
+MK_INLINE Block sum_terms(Sums sums, int i, const Block *left, const Block *right, const Block *start,
+                          const int imaginary) {
+    const Term *t = sums.terms + sums.firsts[i];
     Block sum;
     EACH_VECTOR sum.real[v] = sum.imag[v] = splat(0);
-    for (const Term *t = sums.terms + sums.firsts[i], *end = sums.terms + sums.firsts[i + 1]; t < end; t++) {
+    if (start) EACH_VECTOR sum.real[v] = start->real[v], sum.imag[v] = imaginary ? start->imag[v] : splat(0);
+    for (const Term *end = sums.terms + sums.fulls[i]; imaginary && t < end; t++) {
+        const Block *a = OPAQUE(left + t->left), *b = OPAQUE(right + t->right);
+        EACH_VECTOR sum.real[v] += a->real[v] * b->real[v], sum.imag[v] += a->real[v] * b->imag[v];
+    }
+    for (const Term *end = sums.terms + sums.firsts[i + 1]; t < end; t++) {
         const Block *a = OPAQUE(left + t->left), *b = OPAQUE(right + t->right);
         EACH_VECTOR multiply_add(sum.real + v, sum.imag + v, a->real[v], a->imag[v], b->real[v], b->imag[v], imaginary);
     }
@@ -36,19 +45,21 @@ MK_INLINE void store(Block *out, int v, vec real, vec imag, const int imaginary)
 MK_INLINE void horner_step(Block *new, Block *less_one, const Block *matrix, const Block *old, const vec *factor,
                            Sums sums, const unsigned char *diagonal, int first, int last, const int imaginary) {
     for (int e = first; e < last; e++) {
-        Block sum = sum_terms(sums, e, matrix, old, imaginary);
+        Block sum = sum_terms(sums, e, matrix, old, 0, imaginary);
         EACH_VECTOR sum.real[v] *= factor[v], sum.imag[v] *= factor[v];
         if (diagonal[e]) EACH_VECTOR store(less_one + e, v, sum.real[v], sum.imag[v], imaginary), sum.real[v] += 1;
         EACH_VECTOR store(new + e, v, sum.real[v], sum.imag[v], imaginary);
     }
 }
 
-/* new = old*old, for the same entries. `sums` leaves out the square of a diagonal entry itself. The problems in the
- * mask `waiting`, if there is one, keep their values. */
+/* new = old*old, for the same entries. `sums` leaves out the square of a diagonal entry itself. An entry that
+ * `integrates` lies in a row whose diagonal is 1, and is not stored. The problems in the mask `waiting`, if there is
+ * one, keep their values. */
 MK_INLINE void square_step(Block *new, Block *less_one, const Block *old, const vec *waiting, Sums sums,
-                           const unsigned char *diagonal, int first, int last, const int imaginary) {
+                           const unsigned char *diagonal, const unsigned char *integrates, int first, int last,
+                           const int imaginary) {
     for (int e = first; e < last; e++) {
-        Block sum = sum_terms(sums, e, old, old, imaginary);
+        Block sum = sum_terms(sums, e, old, old, integrates[e] ? old + e : 0, imaginary);
         const Block *x = old + e;
         Block *d = less_one + e;
         if (diagonal[e]) EACH_VECTOR {
@@ -76,9 +87,9 @@ static void horner(Block *new, Block *less_one, const Block *matrix, const Block
 }
 
 static void square(Block *new, Block *less_one, const Block *old, const vec *waiting, Sums sums,
-                   const unsigned char *diagonal, int real, int size) {
-    square_step(new, less_one, old, waiting, sums, diagonal, 0, real, 0);
-    square_step(new, less_one, old, waiting, sums, diagonal, real, size, 1);
+                   const unsigned char *diagonal, const unsigned char *integrates, int real, int size) {
+    square_step(new, less_one, old, waiting, sums, diagonal, integrates, 0, real, 0);
+    square_step(new, less_one, old, waiting, sums, diagonal, integrates, real, size, 1);
 }
 
 /* The problems from `at` on, as a vector. Lanes past the last problem hold other numbers. */

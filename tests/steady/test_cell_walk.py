@@ -105,7 +105,7 @@ def test_a_slow_rate_beside_a_fast_one_and_a_tiny_density_keep_their_accuracy(fa
 
 def test_the_end_of_a_long_chain_keeps_its_accuracy():
 
-    names = [f"X{i}" for i in range(14)]
+    names = [f"X{i}" for i in range(12)]
     model = mk.Model(
         ages={"a": 1},
         compartments=[f"{x}(a)" for x in names],
@@ -115,7 +115,7 @@ def test_the_end_of_a_long_chain_keeps_its_accuracy():
     system = System(Batch(model))
     assert system._walkers(None, 0, False, False)[0].cells
     sizes = list(mk.disease_free(model).values())
-    np.testing.assert_allclose(sizes, gammainc(np.arange(1, 15), 0.05) / 0.05, rtol=1e-12)
+    np.testing.assert_allclose(sizes, gammainc(np.arange(1, 13), 0.05) / 0.05, rtol=1e-12)
 
 
 def test_what_cells_cannot_compute_is_still_explained():

@@ -128,7 +128,10 @@ class Program:
     def _index_tables(self, roots: list[Node]) -> list[Node]:
         """Give each look-up its table's number as an operand. ``tables(x, k)`` is table k of several."""
         new: dict[Node, Node] = {}
-        for x in postorder(roots):
+        order = postorder(roots)
+        if not any(x.op in ("table", "tables") for x in order):
+            return roots
+        for x in order:
             args = [new[arg] for arg in x.args]
             if x.op in ("table", "tables"):
                 family = x.data if x.op == "tables" else (x.data,)

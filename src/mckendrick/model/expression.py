@@ -106,7 +106,7 @@ ZERO, ONE, T = constant(0), constant(1), node("time")
 def apply(op: str, *operands: Node | float) -> Node:
     """`op(*operands)` with constants folded and the identities of 0 and 1 used."""
     args = [x if isinstance(x, Node) else constant(x) for x in operands]
-    if all(x.op == "constant" for x in args):
+    if args[0].op == args[-1].op == "constant" and all(x.op == "constant" for x in args):
         with np.errstate(all="ignore"):
             return constant(OPERATIONS[op].function(*(np.float64(x.data) for x in args)))
     first, last = args[0], args[-1]
@@ -166,16 +166,21 @@ def postorder(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None)
     """Every node under `roots`, arguments first. Nodes for which `stop` holds count as leaves."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        current, expanded = stack.pop()
-        if expanded:
-            order.append(current)
-        elif current not in seen:
-            seen.add(current)
-            stack.append((current, True))
-            if current.args and not (stop and stop(current)):
-                stack.extend((arg, False) for arg in reversed(current.args))
+    path: list[Node] = []
+    pending = [iter(roots)]  # the roots, and the arguments of each node on the path, that are still to be visited
+    while pending:
+        for current in pending[-1]:
+            if current not in seen:
+                seen.add(current)
+                if current.args and not (stop and stop(current)):
+                    path.append(current)
+                    pending.append(iter(current.args))
+                    break
+                order.append(current)
+        else:
+            del pending[-1]
+            if path:
+                order.append(path.pop())
     return order
 
 

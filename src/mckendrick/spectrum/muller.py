@@ -84,6 +84,8 @@ def ranks(line: Array, key: Array) -> Array:
 
 
 def _deflated(logarithm: Array, shifts: Array, known: Array) -> Array:
+    if not known.size:
+        return logarithm
     return logarithm - np.nansum(np.log(shifts[:, None] - known + 1e-300), axis=1)
 
 

@@ -29,6 +29,7 @@ class Sums(NamedTuple):
 
     terms: Array
     firsts: Array
+    fulls: Array
 
 
 class CellTables(NamedTuple):
@@ -120,6 +121,7 @@ class CellPlan:
             return None
 
         patterns = np.array([state, response, *sources.values()])
+        patterns[:, :, n:] = False  # an integral acts on nothing, and starts each cell at 0
         places = np.where(patterns, patterns.cumsum().reshape(patterns.shape) - 1, -1)  # among the entries
         outputs = np.array([self.matrix, self.matrix, *(self.slopes[x] for x in sources)])
         block, row, column = np.nonzero(patterns)
@@ -131,10 +133,11 @@ class CellPlan:
         p, q, *gs = places
         products = [(p, p, p), (q, q, q), *(x for g in gs for x in ((g, q, g), (g, g, p)))]
         terms = _, left, right = np.hstack([_terms(*x) for x in products])
+        # The two factors of a square come from one array, so a real one can go first.
+        squares = np.where(block[right] == 0, terms[[0, 2, 1]], terms)[:, (left != right) | ~diagonal[left]]
         in_matrix, size = (entries["output"] >= 0) | diagonal & rate, len(followed)
-        # An integral starts each cell at 0, so its column is never applied.
-        applied = np.array([row + size * np.maximum(block - 2, 0), np.arange(len(row)), column])[:, column < n]
-        block, source_of = block[column < n], {drive: i for i, drive in enumerate(sources)}
+        applied = np.array([row + size * np.maximum(block - 2, 0), np.arange(len(row)), column])
+        source_of = {drive: i for i, drive in enumerate(sources)}
         return CellTables(
             self.program,
             self.setup_inputs,
@@ -145,9 +148,9 @@ class CellPlan:
             active=responding[:n].astype(np.uint8),
             wanted=responding[n:].astype(np.uint8),
             entries=entries,
-            state_entries=int(state.sum()),
-            taylor=_sums(terms[:, in_matrix[left]], len(entries)),
-            squares=_sums(terms[:, (left != right) | ~diagonal[left]], len(entries)),
+            state_entries=int(patterns[0].sum()),
+            taylor=_sums(terms[:, in_matrix[left]], len(entries), real=(block != 1) | ~diagonal),
+            squares=_sums(squares, len(entries), real=block == 0),
             state_sums=_sums(applied[:, block == 0], size),
             response_sums=_sums(applied[:, block == 1], size),
             source_sums=_sums(applied[:, block > 1], size * len(sources)),
@@ -180,9 +183,10 @@ def _terms(result: Array, left: Array, right: Array) -> Array:
     return np.array([result[row, column], left[row, inner], right[inner, column]])
 
 
-def _sums(terms: Array, count: int) -> Sums:
-    """The same, sorted into `count` results."""
-    result, left, right = terms[:, np.argsort(terms[0], kind="stable")]
-    table = np.empty(len(result), TERM)
-    table["left"], table["right"] = left, right
-    return Sums(table, result.searchsorted(np.arange(count + 1)).astype(np.intc))
+def _sums(terms: Array, count: int, real: Array | None = None) -> Sums:
+    """The same, sorted into `count` results. `real` marks the left factors that are."""
+    keys = 2 * terms[0] + (1 if real is None else ~real[terms[1]])
+    order, table = np.argsort(keys, kind="stable"), np.empty(len(keys), TERM)
+    table["left"], table["right"] = terms[1:, order]
+    starts = keys[order].searchsorted(np.arange(2 * count + 1)).astype(np.intc)
+    return Sums(table, starts[::2].copy(), starts[1::2].copy())
