@@ -27,6 +27,7 @@ CALLABLES = FUNCTIONS | METHODS | DEFINITIONS
 def entries(item, title):
     """The heading and the description of each entry in one section of a NumPy-style docstring."""
     parts = re.split(r"^(\w+)\n-{3,}\n", inspect.getdoc(item), flags=re.MULTILINE)
+    assert parts[1::2].count(title) <= 1, f"{item.__name__} has {title} twice"
     section = dict(zip(parts[1::2], parts[2::2], strict=True)).get(title, "")
     return re.findall(r"^(\S.*)((?:\n {4}.*)*)", section, flags=re.MULTILINE)
 

@@ -296,24 +296,15 @@ def continuation(
     Returns
     -------
     Branch or CycleBranch
-
-    Warns
-    -----
-    McKendrickWarning
-        If the branch is lost before its end.
-
-    Returns
-    -------
-    Branch
-        The equilibria in order along the curve, with their stability and bifurcations.
+        The equilibria or cycles in order along the curve, with their stability and bifurcations.
 
     Raises
     ------
     ModelError
         If `name` is no numeric parameter, `bounds` is no range, both `start` and `at` are given, or rates depend on
-        time.
+        time without a period.
     SolverError
-        If no first equilibrium is found, or the branch of `start` does not reach the range.
+        If no first equilibrium or cycle is found, or the branch of `start` does not reach the range.
 
     Warns
     -----

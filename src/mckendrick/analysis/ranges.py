@@ -67,6 +67,7 @@ def threshold(
     bounds : (low, high)
         The range in which to look.
     at : mapping or Equilibrium, optional
+        As for `r0`.
     period : float, optional
         As for `r0`.
 

@@ -38,6 +38,7 @@ class CycleBifurcation:
     value : float
         Of the parameter, to 1e-5.
     multiplier : complex
+        The one on the unit circle.
     cycle : Cycle
         At an end of the branch, the last cycle before it.
 
@@ -69,15 +70,17 @@ class CycleBranch(Named[Array]):
     ----------
     model : Model
     parameter : str
-    values, periods : ndarray
-        For each point.
+        The name of the one that varies.
+    values, periods : ndarray of shape (points,)
+        The parameter, and the period in the unit of time.
     infected : ndarray
         The total of the infected compartments, with the shape (points, times).
-    stable : ndarray
+    stable : ndarray of shape (points,)
         1 or 0; NaN at the bifurcations, which are points of the branch too.
-    unstable_count : ndarray
+    unstable_count : ndarray of shape (points,)
         Of the multipliers outside the unit circle.
     bifurcations : list of CycleBifurcation
+        In order along the curve.
     born_stable : bool or None
         Whether the first cycles are stable, if the branch starts at a Hopf point or a period doubling.
 
@@ -107,7 +110,24 @@ class CycleBranch(Named[Array]):
         return len(self.values)
 
     def cycle(self, index: int) -> Cycle:
-        """The cycle at one point, to the full accuracy. Its ``model`` has that value of the parameter.
+        """The cycle at one point, to the full accuracy.
+
+        Parameters
+        ----------
+        index : int
+            The place of the point in `values`. A negative one counts from the end.
+
+        Returns
+        -------
+        Cycle
+            Its ``model`` has that value of the parameter.
+
+        Raises
+        ------
+        IndexError
+            If the branch has no such point.
+        SolverError
+            If that accuracy cannot be reached.
 
         Examples
         --------

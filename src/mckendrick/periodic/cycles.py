@@ -36,7 +36,7 @@ class Cycle(Solution):
     ----------
     period : float
         In the model's unit of time.
-    multipliers : ndarray of complex
+    multipliers : ndarray of complex, of shape (multipliers,)
         The leading Floquet multipliers, largest first and each to 1e-5: the factors by which small departures grow in
         a period. All of modulus above 1 are there, and as many others as reach that accuracy.
     neutral : int

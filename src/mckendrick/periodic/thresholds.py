@@ -58,13 +58,25 @@ def r0(model: Model, at: State | None = None, period: float | None = None) -> fl
 def growth_rate(model: Model, at: State | None = None, period: float | None = None) -> float:
     """The exponential rate at which a small outbreak grows, or dies out if negative.
 
-    If the rates are periodic, it is the mean over a period: the Floquet exponent. The parameters and the errors are
-    those of `r0`.
+    If the rates are periodic, it is the mean over a period: the Floquet exponent.
+
+    Parameters
+    ----------
+    model : Model
+    at : mapping or Equilibrium, optional
+        As for `r0`.
+    period : float, optional
+        As for `r0`.
 
     Returns
     -------
     float
         Per unit time. The doubling time is log(2) divided by it.
+
+    Raises
+    ------
+    ModelError, SolverError
+        As for `r0`.
 
     Examples
     --------
