@@ -22,7 +22,7 @@ PARTS = {
     "model": "Defining a model",
     "results": "Solving and reporting",
     "analysis": "Stability and analysis",
-    "periodic": "Periodic models",
+    "periodic": "Cycles and strains",
     "sweeps": "Sweeps",
     "inference": "Fitting",
     "io": "Reading files",
@@ -30,6 +30,7 @@ PARTS = {
     "plot": "Plots",
     "errors": "Errors",
 }
+MOVED = {"r0": "results", "growth_rate": "results"}  # to where a reader looks for them
 
 
 def public_objects(module=mk, prefix=""):
@@ -51,7 +52,7 @@ def reference():
     """For each part of the package its title, and its objects by name with the results last."""
     parts = defaultdict(dict, {part: {} for part in PARTS})
     for name, item in sorted(public_objects(), key=lambda entry: is_result(entry[1])):
-        parts[item.__module__.split(".")[1]][name] = item
+        parts[MOVED.get(name, item.__module__.split(".")[1])][name] = item
     return {part: (PARTS.get(part, part.capitalize()), items) for part, items in parts.items() if items}
 
 
