@@ -52,6 +52,8 @@ def test_a_profile_maximises_over_the_others(school):
     for gamma, ours in zip(values, profile, strict=True):
         best = optimize.minimize_scalar(lambda beta, gamma=gamma: -log_likelihood([beta, gamma]), (1.6, 1.8), tol=1e-6)
         assert ours == pytest.approx(-best.fun, abs=1e-5)
+    with pytest.warns(mk.McKendrickWarning, match="too low at gamma = -1,"):
+        assert school.profile("gamma", [-1, 0]).log_likelihood[0] == -np.inf
     default = school.profile("beta").log_likelihood - school.log_likelihood
     assert_allclose(default[[0, 10, 20]], [-4.5, 0, -4.5], atol=0.2)
 
@@ -91,6 +93,13 @@ def test_a_singular_hessian_names_the_parameters(school, beta, undetermined):
         found = mk.fit(model, DATA, bounds, START, 0)
     assert found.standard_errors["c"] == np.inf
     assert found.standard_errors["gamma"] == pytest.approx(school.standard_errors["gamma"], rel=1e-3)
+
+
+def test_a_dispersion_that_runs_off_to_infinity_is_not_determined():
+    data = mk.Observed("1e4*I", DAYS, np.round(1e4 * course(1.6, 0.5)[1, 1:]), "negative_binomial", dispersion="k")
+    with pytest.warns(mk.McKendrickWarning):
+        found = mk.fit(SCHOOL, data, {"beta": (1, 2), "k": (1, np.inf)}, START, 0)
+    assert found.standard_errors["k"] == np.inf and found.parameters["beta"] == pytest.approx(1.6)
 
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from boarding_school import DATA, DAYS, IN_BED, SCHOOL, START, assert_close, log_likelihood, slopes
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mckendrick as mk
 from mckendrick.lowering.batch import Batch
@@ -55,6 +56,17 @@ def test_a_rate_at_or_near_zero(k):
 def test_a_parameter_that_is_tiny_by_its_unit():
     exact = lambda k: np.exp(-1e9 * k * TIMES)  # noqa: E731
     assert_allclose(*gradient_of_squares(decay("1e9*k", k=0), ["k"], [3e-10], exact), rtol=1e-4)
+
+
+@pytest.mark.parametrize("k", [3, 99.999, 1e4, 1e7])
+def test_a_dispersion_up_to_the_limit_of_poisson(k):
+    y, mean = 60, 40 * np.exp(-1)
+    data = mk.Observed("N", [1], [y], "negative_binomial", dispersion="k")
+    likelihood = mk.Likelihood(decay(1), data, ["k"], {"N": 40}, 0)
+    # The derivative of log Gamma(k + y) - log Gamma(k) is the sum of 1/(k + j) over j < y.
+    exact = (1 / (k + np.arange(y))).sum() - np.log1p(mean / k) + (mean - y) / (k + mean)
+    assert_allclose(likelihood.gradient([k]), [exact], rtol=1e-4)
+    assert_allclose(likelihood([k]), stats.nbinom.logpmf(y, k, k / (k + mean)), rtol=1e-7)
 
 
 def test_a_date():

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 
+STIRLING_FROM = 100  # the first term that `_stirling` leaves out is then below 1e-17
+
 
 class Distribution(NamedTuple):
     """`log_density` takes the data, what is expected of them, and the value of the keyword `needs`.
@@ -36,10 +38,19 @@ def _poisson(y: Array, mean: Array, _: None) -> Array:
 
 
 def _negative_binomial(y: Array, mean: Array, k: Array) -> Array:
-    """With the variance mean + mean**2/k. This form keeps its digits where the mean is far below k."""
-    from scipy.special import betaln, xlogy
+    """With the variance mean + mean**2/k. This form keeps its digits as k grows, where it tends to Poisson's."""
+    from scipy.special import gammaln, xlogy
 
-    return np.asarray(xlogy(y, mean / (k + mean)) - k * np.log1p(mean / k) - betaln(k, y + 1) - np.log(k + y))
+    # log(Gamma(k + y)/Gamma(k)/k**y). For a large k the two gamma functions cancel, so Stirling's series is used.
+    direct = gammaln(k + y) - gammaln(k) - y * np.log(k)
+    series = (k + y - 0.5) * np.log1p(y / k) - y + _stirling(k + y) - _stirling(k)
+    rising = np.where(k < STIRLING_FROM, direct, series)
+    return np.asarray((xlogy(y, mean) - gammaln(y + 1)) + (rising - (k + y) * np.log1p(mean / k)))
+
+
+def _stirling(x: Array) -> Array:
+    """What log Gamma(x) has beyond Stirling's formula."""
+    return (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
 
 
 def _binomial(y: Array, share: Array, trials: Array) -> Array:

@@ -16,9 +16,11 @@ TOLERANCE = 1e-7  # for SLSQP, on the change of the log-likelihood
 ITERATIONS = 200
 FIRST_STRIDE = 0.25  # of a range: the longest first step of a search
 CURVATURE_STEP = 1e-4  # of each range
+WEAK_STEP = 1e-2  # in its place where the standard error exceeds the range: so little curvature may be rounding
 AT_BOUND = 1e-7  # of each range
 LARGEST_POWER = 700  # of e, that a float holds
-FLAT = 1e-4  # a curvature across the whole range that tells nothing: a standard error of a hundred ranges
+NOISES = 30  # a curvature must exceed its rounding, which the two steps show, by this factor
+FLAT = 1e-3  # a curvature across the whole range that tells nothing: a standard error of thirty ranges
 SINGULAR = 1e-6  # an eigenvalue of the curvature scaled to a unit diagonal; or this many times its asymmetry:
 ASYMMETRIES = 10
 INVOLVED = 0.01  # the weight of a parameter in a flat direction from which it counts as undetermined
@@ -75,7 +77,7 @@ class Search:
 
     def __init__(self, likelihood: Likelihood, box: Box, x: Array, free: Array) -> None:
         self.likelihood, self.box, self.free, self._held = likelihood, box, free, x
-        self.u = box.inward(x)
+        self.u = box.inward(np.clip(x, *box.bounds.T))  # a profile may hold a parameter outside its bounds
         first, stretch = likelihood._slopes(x), box.stretch(x)
         self.value, self.gradient = first.value, first.gradients[0] * stretch
         self._information = first.information() * stretch**2
@@ -124,17 +126,27 @@ class Search:
         options = {"ftol": TOLERANCE, "maxiter": ITERATIONS}
         minimize(loss, np.zeros(free.sum()), jac=True, method="SLSQP", bounds=bounds, options=options)
 
+    def _curvature(self, index: Array, step: float) -> Array:
+        """These rows of the negative Hessian, from gradients that share the meshes of the present point."""
+        box, count = self.box, len(self.u)
+        if not index.size:
+            return np.empty((0, count))
+        ends = np.clip(self.u + step * np.multiply.outer([-1, 1], np.eye(count)[index]), box.low, box.high)
+        around = self._x(ends)
+        slopes = self.likelihood._slopes(self._x(self.u), around.reshape(-1, count)).gradients.reshape(ends.shape)
+        lower, upper = slopes * box.stretch(around)
+        return np.asarray((lower - upper) / (ends[1] - ends[0])[:, index].diagonal()[:, None])
+
     def _examine(self) -> tuple[Maximum, Array]:
         """What the gradient and the curvature say about the present point; and the diagonal of the curvature."""
         box, u, gradient, x, count = self.box, self.u, self.gradient, self._x(self.u), len(self.u)
         on_bound = self.free & (((u <= box.low) & (gradient <= 0)) | ((u >= box.high) & (gradient >= 0)))
         inner, curvature = np.flatnonzero(self.free & ~on_bound), np.zeros((count, count))
-        if inner.size:
-            ends = np.clip(u + CURVATURE_STEP * np.multiply.outer([-1, 1], np.eye(count)[inner]), box.low, box.high)
-            around = self._x(ends)
-            slopes = self.likelihood._slopes(x, around.reshape(-1, count)).gradients.reshape(ends.shape)
-            lower, upper = slopes * box.stretch(around)
-            curvature[inner] = (lower - upper) / (ends[1] - ends[0])[:, inner].diagonal()[:, None]
+        curvature[inner] = self._curvature(inner, CURVATURE_STEP)
+        weak = inner[np.abs(curvature.diagonal()[inner]) < 1]
+        rough, curvature[weak] = curvature[weak, weak], self._curvature(weak, WEAK_STEP)
+        flat_below = np.full(count, FLAT)
+        flat_below[weak] += np.abs(rough - curvature[weak, weak]) * (NOISES * CURVATURE_STEP / WEAK_STEP)
         covariance, undetermined, diagonal = (
             np.full((count, count), np.nan),
             np.zeros(count, bool),
@@ -142,14 +154,14 @@ class Search:
         )
         if not np.isfinite([self.value, *gradient[inner], *curvature[np.ix_(inner, inner)].ravel()]).all():
             return Maximum(x, self.value, covariance, on_bound, undetermined, np.inf), diagonal
-        curved = np.abs(diagonal[inner]) >= FLAT
+        curved = np.abs(diagonal[inner]) >= flat_below[inner]
         flat, inner = inner[~curved], inner[curved]
         scale = np.abs(diagonal[inner]) ** -0.5
         scaled = curvature[np.ix_(inner, inner)] * np.outer(scale, scale)
         eigenvalues, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
         least = max(SINGULAR, ASYMMETRIES * np.abs(scaled - scaled.T).max(initial=0))
         gain = 0.5 * ((scale * gradient[inner]) @ vectors) ** 2 @ (1 / np.maximum(eigenvalues, least))
-        gain += 0.5 * (gradient[flat] ** 2).sum() / FLAT
+        gain += 0.5 * (gradient[flat] ** 2 / flat_below[flat]).sum()
         firm, directions = eigenvalues > least, (scale * box.stretch(x)[inner])[:, None] * vectors
         covariance[np.ix_(inner, inner)] = directions[:, firm] / eigenvalues[firm] @ directions[:, firm].T
         undetermined[flat], undetermined[inner] = True, (np.abs(vectors[:, ~firm]) > INVOLVED).any(axis=1)

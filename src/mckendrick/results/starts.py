@@ -59,6 +59,10 @@ def names_in_states(**states: Initial | None) -> set[str]:
     """The names that the expressions in some states use."""
     found: set[str] = set()
     for what, state in states.items():
+        if isinstance(state, str) and what == "initial":
+            raise ModelError(
+                f"initial must map compartments to values, or be an Equilibrium or EndemicStart(), not {state!r}"
+            )
         if state is not None:
             entries = state.before if isinstance(state, EndemicStart) and what == "initial" else entries_of(state, what)  # type: ignore[arg-type]
             found.update(name for key, x in entries.items() for name in names_in(x, f"{what} {key}"))
