@@ -63,6 +63,20 @@ def test_a_missing_rise_is_skipped_and_still_ends_an_interval(values):
     assert_close(of([data, DATA])(X), expected + log_likelihood(X), 1e-7)
 
 
+def test_one_stratum_can_be_observed():
+    model = mk.Model(
+        strata={"sex": ["f", "m"]}, compartments=["N(sex)"], parameters={"k": 1}, flows=[mk.Outflow("N", "k")]
+    )
+    data, initial = (
+        [mk.Observed(x, [1], [2], "poisson") for x in ("N[m]", "sum((sex == 'f')*N)", "N")],
+        {"N": mk.By("sex", [3, 5])},
+    )
+    expected = stats.poisson.logpmf(2, np.exp(-0.5) * np.array([5, 3, 8])).sum()
+    assert_close(mk.Likelihood(model, data, ["k"], initial, 0)([0.5]), expected, 1e-7)
+    with pytest.raises(mk.ModelError, match="a value for each sex"):
+        mk.Likelihood(model, mk.Observed("2*N", [1], [2], "poisson"), ["k"], initial, 0)
+
+
 def test_the_start_is_by_default_the_first_time():
     data = mk.Observed("I", DAYS + 2000, IN_BED, "poisson")
     assert_close(of(data, start=None)(X), stats.poisson.logpmf(IN_BED, I[:-1]).sum(), 1e-7)
