@@ -1,5 +1,6 @@
 """What strata cost: an outbreak in 16 age groups against age groups in C, and 10 to 100 places with exact ageing."""
 
+import os
 import time
 
 import numpy as np
@@ -89,17 +90,23 @@ def places(count, coupling):
     )
 
 
+QUICK = [("neighbours", 10), ("neighbours", 25), ("all pairs", 10), ("all pairs", 25), ("migration", 10)]
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.skipif("MCKENDRICK_SLOW" not in os.environ, reason="takes minutes"))
+
+
 def timed(run):
     """The result of a first call, and its processor time."""
     start, result = time.process_time(), run()
     return result, time.process_time() - start
 
 
-@pytest.mark.parametrize("coupling", ["neighbours", "all pairs", "migration"])
-@pytest.mark.parametrize("count", [10, 25, 100])
+@pytest.mark.parametrize(
+    ("coupling", "count"), [*QUICK, ("neighbours", 100), ("all pairs", 100), slow("migration", 25)]
+)
 def test_places_over_ten_years(note, count, coupling):
-    if (count, coupling) == (100, "migration"):
-        pytest.skip("the cost grows too fast")
     model, building = timed(lambda: places(count, coupling))
     start = {"S": "exp(-a/15)", "I": "1e-3*exp(-a/15)", "R": "1 - 1.001*exp(-a/15) + 1e-3"}
     sol, seconds = timed(lambda: mk.simulate(model, np.arange(521) / 52, start))
@@ -107,10 +114,7 @@ def test_places_over_ten_years(note, count, coupling):
     note(f"{count} places, {coupling}: build {building:.2f} s, simulate {seconds:.2f} s")
 
 
-@pytest.mark.parametrize(
-    ("coupling", "count"),
-    [*(("neighbours", x) for x in (10, 25, 100)), ("all pairs", 10), ("all pairs", 25), ("migration", 10)],
-)
+@pytest.mark.parametrize(("coupling", "count"), [*QUICK, slow("neighbours", 100)])
 def test_places_at_rest(note, count, coupling):
     model = places(count, coupling)
     (r0, first), (state, second) = timed(lambda: mk.r0(model)), timed(lambda: mk.endemic(model))

@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..extras import require
 from ..lowering.batch import Batch
 from ..lowering.form import incidence_of
-from ..lowering.states import Start, State, checked_ages
+from ..lowering.states import Given, Start, State, checked_ages
 from ..model.equations import Equations
 from ..model.expression import Node, T, evaluate, leaves
 from ..model.flows import Parameter
@@ -22,9 +22,10 @@ from ..model.model import Model
 from ..named import NamedMapping
 from ..trajectory.cells.densities import densities_at
 from ..trajectory.cells.run import CellRecipe
-from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative, starting_state
+from ..trajectory.follow import checked_rtol, checked_times, follow, non_negative
 from ..trajectory.request import Request
 from ..trajectory.tracing import Tracer
+from .starts import first_state
 
 
 @lru_cache(maxsize=64)
@@ -62,7 +63,9 @@ class Solution(NamedMapping[Array]):
             raise ModelError("initial must be one state, not a Solution. Simulate the whole span in one call.")
         batch = Batch(model)
         self.model, self.t, self.rtol = model, checked_times(t), checked_rtol(rtol)
-        self._start = initial if isinstance(initial, Start) else batch.checked(starting_state(batch, initial, self.t))
+        if not isinstance(initial, Start):
+            initial = batch.checked(first_state(batch, Given(batch.equations, initial, "initial"), self.t))
+        self._start = initial
         strata = batch.equations.strata
         names, request = strata.names, Request(_sizes(batch.equations))
         followed = batch.checked(follow(request, batch, self._start, self.t, self.rtol, np.zeros(len(names))))

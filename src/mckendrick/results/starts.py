@@ -79,6 +79,17 @@ def with_numbers(model: Model, names: Iterable[str], value: float = 1.0) -> Mode
     return Model.from_dict(definition | {"parameters": definition["parameters"] | dict.fromkeys(new, value)})
 
 
+def first_state(batch: Batch, given: Given, times: Array) -> Start:
+    """As `starting_state`. One that names all the uninfected needs no steady plan, which is dear with many strata."""
+    equations = batch.equations
+    if not given.graphs.keys() >= equations.clock_of.keys() - equations.infected:
+        return starting_state(batch, given, times)
+    if equations.forced:
+        batch.check_rates((times[0], times[-1]))
+    empty = np.zeros((len(batch), sum(clock is None for clock in equations.clock_of.values())))
+    return Start(given.totals(batch, empty), list(given.densities(batch, [])))
+
+
 def _shaping(given: Given) -> list[int]:
     """The parameters that can change the state: all of them if part of it is left to its disease-free value."""
     equations = given.equations
@@ -124,7 +135,7 @@ class Origin:
         shaping, shared = batch.values[:, self._shaping], self._shared
         if shared and shared[0] == times[0] and (shaping == shared[1]).all():
             return Start(shared[2].totals.repeat(len(batch), axis=0), [(batch.living(), shared[2].groups[0][1])])
-        start = starting_state(batch, given, times)
+        start = first_state(batch, given, times)
         if batch.alive.all() and len(start.groups) == 1:
             self._shared = times[0], shaping[0], Start(start.totals[:1].copy(), start.groups)
         return start
