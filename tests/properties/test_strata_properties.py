@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from properties.strategies import examples
 
@@ -53,7 +53,9 @@ def pair(seed, aged, moving):
     return short, Model(ages, compartments, people[len(cells) :] + water, {"C": AGES, "g": 1.5}, flows), cells
 
 
-@examples(6)
+@examples(3)
+@example(1, True, True)
+@example(3, False, True)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 def test_a_stratified_model_equals_the_model_written_out(seed, aged, moving):
     short, long, cells = pair(seed, aged, moving)

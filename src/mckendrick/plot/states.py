@@ -13,7 +13,7 @@ from ..errors import ModelError
 from ..lowering.states import support
 from ..model.strata import Strata
 from ..results.equilibria import Equilibrium
-from ..results.reports import Names, Result, compartment_names
+from ..results.selection import Names, Result, compartment_names
 from ..results.solution import Solution
 from .axes import Axes, axes_for, colour_field, expect
 

@@ -16,7 +16,7 @@ from ..steady.invasion import invade, require_infection, require_r0
 from ..trajectory.snapshots import snapshot
 from .equilibria import Equilibrium
 from .quantities import Course
-from .reports import Result, equations_of
+from .selection import Result, equations_of
 from .solution import Solution
 from .tagging import tagged
 from .thresholds import Steady

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,82 +10,15 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..arrays import Array, finite_array
-from ..errors import ModelError, within
+from ..errors import ModelError
 from ..lowering.form import incidence_of
 from ..lowering.populations import populations
 from ..lowering.states import checked_ages
-from ..model.equations import Equations, Link
+from ..model.equations import Equations
 from ..model.expression import ONE, ZERO, Node, T, constant, evaluate, matvec, node, postorder
-from ..model.strata import Axes, Strata
 from ..model.tables import band_edges
-from .equilibria import Equilibrium
+from .selection import Names, Result, by_stratum, compartment_names, equations_of, in_each_stratum, infections_from
 from .solution import Solution
-
-Result = Solution | Equilibrium
-Names = str | Iterable[str]
-
-
-def equations_of(result: Result) -> Equations:
-    if not isinstance(result, Solution | Equilibrium):
-        hint = " endemic() gives None where there is no endemic state." * (result is None)
-        raise ModelError(f"expected a Solution or an Equilibrium, not {type(result).__name__}.{hint}")
-    return result.model._equations
-
-
-def compartment_names(equations: Equations, names: Names, what: str) -> list[str]:
-    """One or several compartments, each once."""
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not listed:
-        raise ModelError(f"{what} must name at least one compartment")
-    for name in listed:
-        with within(what):
-            equations.strata.compartment(name)
-    return list(dict.fromkeys(listed))
-
-
-def by_stratum(strata: Strata, members: Iterable[str]) -> tuple[Axes, list[list[str]]]:
-    """The strata in which a report is divided, and which of `members` lie in each of their cells.
-
-    They are the strata that all the compartments have, unless only some members of a compartment are asked for.
-    """
-    chosen = list(dict.fromkeys(members))
-    owners = {strata.owner[name] for name in chosen}
-    whole = len(strata.members(*(x.name for x in owners))) == len(chosen)
-    axes = tuple(name for name in strata.labels if whole and all(name in x.axes for x in owners))
-    cells: dict[tuple[int, ...], list[str]] = {tuple(cell.values()): [] for cell in strata.cells(axes)}
-    for name in chosen:
-        cells[tuple(strata.cell[name][stratum] for stratum in axes)].append(name)
-    return axes, list(cells.values())
-
-
-def _infections(equations: Equations, source: Names | None) -> Equations:
-    """`equations` with no other flows than the new infections from `source`."""
-    links = [link for link in equations.links if link.infects]
-    if not links:
-        raise ModelError("this model has no Infection flow, so there are no new infections to report")
-    if source is not None:
-        names = compartment_names(equations, source, "source")
-        for name in names:
-            if {link.source for link in links}.isdisjoint(equations.strata.members(name)):
-                raise ModelError(f"source: no Infection flow leaves {name}")
-        members = set(equations.strata.members(*names))
-        links = [link for link in links if link.source in members]
-    return _with_links(equations, links)
-
-
-def _with_links(equations: Equations, links: Iterable[Link]) -> Equations:
-    chosen = copy.copy(equations)
-    chosen.links = tuple(links)
-    return chosen
-
-
-def _in_each_stratum(infections: Equations) -> tuple[Axes, list[Equations]]:
-    """`infections` divided by the strata of those who are infected."""
-    links: dict[str, list[Link]] = {}
-    for link in infections.links:
-        links.setdefault(str(link.source or link.target), []).append(link)
-    axes, cells = by_stratum(infections.strata, links)
-    return axes, [_with_links(infections, (link for name in cell for link in links[name])) for cell in cells]
 
 
 def _age_at_infection(infections: Equations) -> Node:
@@ -146,12 +78,12 @@ def incidence_by_age(
     >>> mk.incidence_by_age(mk.endemic(mk.models.sei(max_age=100)), [0, 5, 20]).round(3)
     array([0.405, 0.401, 0.123])
     """
-    infections = _infections(equations_of(result), source)
+    infections = infections_from(equations_of(result), source)
     weights = [ONE]
     if edges is not None:
         lows = band_edges(edges, len(finite_array(edges, "edges")), "the incidence", limits.CONTACT_BANDS)
         weights = _indicators(_age_at_infection(infections), lows)
-    axes, cells = _in_each_stratum(infections)
+    axes, cells = in_each_stratum(infections)
     graphs = tuple(incidence_of(cell, x) for x in weights for cell in cells)
     if not cumulative:
         values = result._observe(graphs).T
@@ -189,8 +121,8 @@ def mean_age_at_infection(result: Result, *, source: Names | None = None) -> Any
     >>> round(mk.mean_age_at_infection(mk.endemic(mk.models.sei(max_age=100))), 2)
     9.86
     """
-    infections = _infections(equations_of(result), source)
-    age, (axes, cells) = _age_at_infection(infections), _in_each_stratum(infections)
+    infections = infections_from(equations_of(result), source)
+    age, (axes, cells) = _age_at_infection(infections), in_each_stratum(infections)
     counts = [incidence_of(cell) for cell in cells]
     # The ratio is observed as such, so that it is accurate in the troughs between outbreaks too.
     means = [incidence_of(cell, age) / count for cell, count in zip(cells, counts, strict=True)]
@@ -259,7 +191,7 @@ def force_of_infection(result: Result, ages: ArrayLike | None = None, *, source:
     array([0.086, 0.192, 0.044])
     """
     equations = equations_of(result)
-    links = [link for link in _infections(equations, source).links if link.source]
+    links = [link for link in infections_from(equations, source).links if link.source]
     strata, rates = equations.strata, dict[str, Node]()
     for link in links:
         rates[str(link.source)] = rates.get(str(link.source), ZERO) + link.rate
