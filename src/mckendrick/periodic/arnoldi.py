@@ -66,7 +66,9 @@ def leading_subspace(image: Product, size: int, power: int) -> tuple[Array, Arra
     def enough(values: Array, bound: float, count: int) -> bool:
         if power > 1 and np.abs(values).max(initial=0) > SEPARATED:
             return True
-        return count >= FEWEST_VECTORS and bound < (INSIDE if values.size else NEGLIGIBLE) ** power
+        if not values.size:
+            return count >= FEWEST_VECTORS and bound < NEGLIGIBLE**power
+        return bound < (INSIDE if count >= FEWEST_VECTORS else NEGLIGIBLE) ** power
 
     found = arnoldi(repeated, repeated(image(np.random.default_rng(0).random(size))), CONVERGED, enough)
     if found is None or not found[0].size:

@@ -35,8 +35,8 @@ from .variants import linearised, parameter, variant, with_links
 
 FACTOR, DECAY = parameter("factor on new infections"), parameter("further decay of the infected")
 LOG_SIZE = "logarithm of the number infected"
-ODE_RTOL = 1e-8  # of each run; the engine returns the better of two solutions that agree so well
-LOCATED = 1e-9  # the last step of a search, relative to its unknown if that is above 1
+ODE_RTOL = 3e-7  # of each run; the engine returns the better of two solutions that agree so well
+LOCATED = 1e-7  # the last secant step, relative to its unknown if that is above 1; it leaves far less
 FIRST_STEPS, LONGEST_STEP, FARTHEST = (1e-4, 0.1), 1.0, 50  # in the logarithm of the factor
 MOST_STEPS = 100
 SETTLED = 1e-10  # the residual of the Perron vector
