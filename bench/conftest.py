@@ -11,7 +11,17 @@ from mckendrick import kernels
 
 OURS = "mckendrick"
 # Row: the ratio to reach. Row 2 is the work of row 1 against another peer.
-TARGETS = {"1": 3, "2": 0.67, "3": 3, "4": 50, "5": 10, "6": 10, "single r0": 1, "single endemic": 1, "seasonal r0": 100}
+TARGETS = {
+    "1": 3,
+    "2": 0.67,
+    "3": 3,
+    "4": 50,
+    "5": 10,
+    "6": 10,
+    "single r0": 1,
+    "single endemic": 1,
+    "seasonal r0": 100,
+}
 APPLIED_TARGETS = {"sweep": 0.33, "rough sweep": 0.33, "single call": 0.2}  # by what follows the comma in a row's name
 TARGETS |= {"likelihood": 1, "fit": 5, "gradient": 1, "gradient with ages": 1}
 TARGETS |= {"r0, 16 bands": 2, "stability, 16 bands": 1 / 3, "continuation, 16 bands": 1 / 20}

@@ -33,7 +33,10 @@ def by_scipy(swing, rtol):
 
     def exponent(divisor):
         def rates(t, x):
-            matrix[0, 3], matrix[2, 1] = BITES / divisor, BITES * VECTORS * (1 + swing * np.cos(2 * np.pi * t)) / divisor
+            matrix[0, 3], matrix[2, 1] = (
+                BITES / divisor,
+                BITES * VECTORS * (1 + swing * np.cos(2 * np.pi * t)) / divisor,
+            )
             return (matrix @ x.reshape(4, 4)).ravel()
 
         monodromy = solve_ivp(rates, (0, 1), np.eye(4).ravel(), "LSODA", rtol=rtol, atol=rtol * 1e-3).y[:, -1]

@@ -12,9 +12,9 @@ DOCS = Path(__file__).resolve().parents[1]
 # A page that is not listed goes to the end of Guide, or of Methods if its name starts with method_.
 SECTIONS = {
     "Start": "install tutorial migrating",
-    "Guide": "language strata switches models data results stability fitting plots sweeps cluster cli",
+    "Guide": "language strata switches models data results stability seasons fitting plots sweeps cluster cli",
     "Reference": "api accuracy performance limits",
-    "Methods": "method_steady method_spectrum method_ode method_cells method_trajectories method_switches",
+    "Methods": "method_steady method_spectrum method_ode method_cells method_trajectories method_switches method_periodic",
     "Development": "../CONTRIBUTING architecture",
 }
 # The reference has a page for each part of the package. One that is not listed comes last, under its own name.

@@ -104,8 +104,8 @@ def test_biennial_cycles_are_born_at_the_doubling_and_lead_back_to_it():
 
 
 def test_the_cycle_around_an_unstable_endemic_state():
-    """The period is that of a simulation over 1,200 years."""
-    found = mk.cycle(mk.models.sveir(k=1, h="0.5*exp(-((a - 15)/5)**2)", psi=0.01, sigma=4, gamma=1, max_age=80))
+    """The period is that of a simulation over 1,200 years, up to the age 80. Those over 40 infect nobody."""
+    found = mk.cycle(mk.models.sveir(k=1, h="0.5*exp(-((a - 15)/5)**2)", psi=0.01, sigma=4, gamma=1, max_age=40))
     assert found.stable and found.neutral == 1
     assert found.period == pytest.approx(21.630746, rel=1e-6)
 
@@ -234,8 +234,8 @@ def test_what_has_no_cycle_is_an_error(call, error, message):
 
 
 def test_analyse_names_the_cycle():
-    report = mk.analyse(measles(b1=0.2), starts=2, horizon=300)
-    assert "2 approach a stable cycle of period 2, whose largest multiplier has the modulus 0.7" in str(report)
+    report = mk.analyse(measles(b1=0.2), starts=1, horizon=300)
+    assert "1 approach a stable cycle of period 2, whose largest multiplier has the modulus 0.7" in str(report)
 
 
 def test_the_diagram_shows_the_range_and_the_plane_the_multipliers():

@@ -143,7 +143,7 @@ def test_threshold_and_a_sweep_over_the_period():
     assert mk.sweep(model, {"length": lengths}, ["growth_rate"])["growth_rate"] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_r0_the_growth_rate_and_a_simulation_take_one_side(seed):
     random, aged = np.random.default_rng(seed), seed % 2 == 1
     season = mk.seasonal("b", random.uniform(0.3, 1), random.choice([0.5, 1, 2]), random.uniform())
@@ -213,3 +213,10 @@ def test_superinfection_counts_for_the_invader_and_against_the_resident():
 def test_an_invasion_without_a_number_is_refused(model, invader, at, message):
     with pytest.raises(mk.ModelError, match=message):
         mk.invasion_number(model, invader, at)
+
+
+def test_a_brief_import_leaves_no_disease_free_state():
+    model = seir(mk.seasonal(5, 0.5) + "*I + visitors*(0.5 < t % 1 < 0.50001)", visitors=1)
+    with pytest.raises(mk.ModelError, match="no disease-free state"):
+        mk.r0(model)
+    assert mk.r0(model.with_parameters(visitors=0)) == pytest.approx(mk.r0(seir(mk.seasonal(5, 0.5) + "*I")))

@@ -25,7 +25,7 @@ from .maps import LAGS, Ladder, OdeLadder, PeriodMap
 
 ITERATION = 2e-14  # what the iteration of a step may leave: difference quotients magnify it
 STENCIL = 10  # nodes through which a state is interpolated in time
-FINEST_LEVEL, HALVINGS = 24, 2
+FINEST_LEVEL, HALVINGS = 24, 3
 MOST_UPDATES = 2e8  # of one compartment in one cell, in a period: about a second
 MOST_SLOTS = limits.TABLE_VALUES // 40  # a Krylov method holds about so many states
 POWER, LONG_LIFE = 7, 20  # the map's power where people live so many periods. It is odd, to keep -1 apart from 1.

@@ -19,11 +19,12 @@ from ..lowering.graph import closure
 from ..lowering.populations import compartments_in, populations
 from ..lowering.states import Given, Start, State
 from ..model.equations import Equations, Link
-from ..model.expression import TIME, node, total
+from ..model.expression import TIME, ZERO, node, substitute, total
 from ..results.thresholds import Steady
 from ..steady.disease_free import complete
 from ..steady.growth import eigenvalues
-from ..trajectory.engines import OdeEngine
+from ..steady.invasion import IMPORTED
+from ..trajectory.engines import OdeEngine, engine_for
 from ..trajectory.request import Request
 from .arnoldi import arnoldi
 from .cohorts import ladder_for
@@ -79,6 +80,7 @@ class Seasonal:
         """The logarithm of the factor, or minus the exponent of `growth` in a period, from the averaged model's."""
         start, result = self.start, np.full(len(self.batch), np.nan)
         self._adopt(self.mean.batch)
+        self._refuse_imports()
         equations, moving = _invasion(self.batch.equations, self.at is not None, growth)
         linear, totals = variant(self.batch, equations, 1.0, 0.0), start.totals.copy()
         aged = any(equations.clock_of.values())
@@ -98,6 +100,29 @@ class Seasonal:
             result[rows] = self._without_clock(linear, rows, totals[rows], first[rows], growth)
         self.batch.fail(np.flatnonzero(np.isnan(result)), SolverError("the search for the threshold did not converge"))
         return result
+
+    def _refuse_imports(self) -> None:
+        """The averaged model misses infection that is brought in only briefly. A run from nobody infected does not."""
+        equations, start = self.batch.equations, self.start
+        entering = [
+            x.rate for x in equations.links if x.target in equations.infected and x.source not in equations.infected
+        ]
+        if not any(
+            x.depends & TIME for x in substitute(entering, {equations.scope[x]: ZERO for x in equations.infected})
+        ):
+            return
+        request = Request.sizes(equations, equations.infected)
+        for rows, profiles in start.groups:
+            living = self.batch.living(rows)
+            for some in (living[x] for x in equal_rows(self.periods[living, None])):
+                batch, times = Batch(self.batch.model, self.batch.values[some]), np.array([0, self.periods[some[0]]])
+                first = Start(start.totals[some], [(np.arange(len(some)), profiles)])
+                sizes = (
+                    engine_for(request, batch, 1e-3).record(request, first, times, np.zeros(request.observed)).records
+                )
+                self.batch.fail(
+                    some[~batch.alive | sizes[:, : request.observed].any(axis=(1, 2))], ModelError(IMPORTED)
+                )
 
     def _without_clock(self, linear: Batch, rows: Array, totals: Array, first: Array, growth: bool) -> Array:
         """Each column of the monodromy matrix is a point of one batch."""
@@ -171,10 +196,9 @@ class _Point:
             found = _zeros(_Radius(period_map, x, self.period, growth), np.array([first]), growth)[0]
             if np.isinf(found):
                 return float(found)
-            if np.isnan(found) and not results and (finer := self.ladder.finer()):
-                self.ladder, self._shots = finer, []
-                return self.solve(first, growth)
-            first = first if np.isnan(found) else found
+            if np.isnan(found):
+                break
+            first = found
             results.append(np.array([[found, change, *self.drift]]).T)
             limit, error = self.ladder.limit(results, np.ones(len(results[0])))
             if error <= RTOL / max(1, 1 if growth else abs(first)):
@@ -185,6 +209,9 @@ class _Point:
                     )
                 _require_stationary(limit[2:, 0])
                 return float(limit[0, 0])
+        if finer := self.ladder.finer():
+            self.ladder, self._shots = finer, []
+            return self.solve(first, growth)
         raise SolverError(f"the threshold of this periodic model was found only to about {error:.1e}, not {RTOL:g}")
 
 

@@ -151,7 +151,12 @@ def forced_orbit(batch: Batch, start: Start | None, period: float | None) -> Orb
 def _default_starts(batch: Batch, period: float) -> list[Start]:
     """The disease-free state comes last, and only if it cannot be invaded."""
     mean = averaged(batch, period)
-    start, state = steady_start(mean)
+    try:
+        start, state = steady_start(mean)
+    except SolverError:  # the mean rates have no endemic state that could be found, but they are only a guide
+        mean = averaged(batch, period)
+        steady = Steady(mean)
+        start = start_of(mean, state := Equilibrium(steady, mean.checked(steady.disease_free())))
     if not batch.equations.infected:
         return [start]
     seasonal = Seasonal(Batch(batch.model), None, period)

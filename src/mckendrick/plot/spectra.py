@@ -85,7 +85,7 @@ def multipliers(cycle: Cycle, *, ax: Axes | None = None, **style: Any) -> Axes:
     _points(ax, cycle.multipliers[~growing], cycle.multipliers[growing], np.ones(cycle.neutral), style)
     ax.set(xlabel="real part", ylabel="imaginary part", title=cycle.verdict, aspect="equal")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        ax.legend(loc="upper left")
     return ax
 
 
