@@ -19,8 +19,9 @@ WEAK, STRONG = 0.05, 0.15  # amplitudes of the seasons
 
 
 def made_up_contacts():
-    alike = np.exp(-(((EDGES[:, None] - EDGES) / 6) ** 2)) * (0.3 + 0.7 * (EDGES < 20))
-    return mk.ContactMatrix(7 * (0.1 * np.exp(-EDGES / 120) + alike), EDGES)
+    """Everybody meets everybody a little, and those under 20 meet each other much more."""
+    young = EDGES < 20
+    return mk.ContactMatrix(0.3 + 4 * np.outer(young, young), EDGES)
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

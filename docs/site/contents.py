@@ -14,7 +14,7 @@ SECTIONS = {
     "Start": "install tutorial migrating",
     "Guide": "language strata switches models data results stability seasons fitting plots sweeps cluster cli",
     "Reference": "api accuracy performance limits",
-    "Methods": "method_steady method_spectrum method_ode method_cells method_trajectories method_switches method_periodic",
+    "Methods": "method_steady method_spectrum method_ode method_cells method_trajectories method_switches",
     "Development": "../CONTRIBUTING architecture",
 }
 # The reference has a page for each part of the package. One that is not listed comes last, under its own name.

@@ -88,7 +88,7 @@ def solve(
 ) -> Orbit:
     """From `guesses` on the first levels."""
     shots: list[Shot] = []
-    results, spectra, error = [], [], np.inf
+    results, spectra, error, noisy = [], [], np.inf, False
     for index in range(len(ladder.levels)):
         period_map = ladder[index]
         guess = (
@@ -105,7 +105,8 @@ def solve(
         value = shot.values[problem.column] if plane else 0.0
         results.append(np.vstack([sizes, np.outer([*drifts, shot.period, value], np.ones(len(SHARES)))]))
         count = period_map.size - period_map.vacant - problem.fixed.sum() - len(drifts) - (problem.phase is not None)
-        spectra.append(equation.eigenpairs()[0][:count])
+        spectra.append(equation.eigenpairs(noisy)[0][:count])
+        noisy = equation.noisy
         floors = np.append(np.full(len(results[0]) - 1, LEAST_PEAK), problem.width)
         limit, error = ladder.limit(results, floors)
         if not error <= rtol:

@@ -7,6 +7,7 @@ Either comes from difference quotients, so any rate that the engines can follow 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ MOST_ITERATIONS, MOST_HALVINGS = 25, 6
 LONGEST_STEP = 2.0  # in the logarithm of a compartment's size
 LONGEST_PERIOD_STEP = 0.2  # in the logarithm of the period, or as a share of the parameter's range
 LOOSEST_SOLVE, TIGHTEST_SOLVE = 0.02, 1e-5  # relative residuals of GMRES; the latter is near its operator's noise
+CENTRAL = 300  # nudges in the step of a precise product: a central difference bears it, and has so much less noise
 KRYLOV = 60  # vectors in GMRES
 SIZE_WEIGHT, PERIOD_WEIGHT = 0.1, 0.5  # of logarithms among the features, where the parameter's range counts 1
 
@@ -93,6 +95,7 @@ class Equation:
         self.chart, self.n, self.free = Chart(period_map, shot.x), period_map.size, problem.phase is not None
         if problem.multiple:
             self.shot = shot._replace(period=float(self.shots(np.zeros((1, self.n + 1)))[1][0]))
+        self.noisy = False
         self.size = self.n + self.free + (plane is not None)
         self.dense = self.n <= DENSE or period_map.slots.max() == 1
         self.residual = self(np.zeros((1, self.size)))[0]
@@ -137,9 +140,13 @@ class Equation:
         step = self.map.nudge / (np.linalg.norm(direction) or 1)
         return np.asarray((self(step * direction[None])[0] - self.residual) / step)
 
-    def image(self, y: Array) -> Array:
+    def image(self, y: Array, precise: bool = False) -> Array:
         """The derivative of the period map, times `y`."""
-        return np.asarray(self.slope(np.append(y, np.zeros(self.size - self.n)))[: self.n] + y)
+        z = np.append(y, np.zeros(self.size - self.n))
+        if precise:
+            length = np.linalg.norm(z) / CENTRAL or 1
+            return np.asarray(self.slopes(z[None] / length)[0, : self.n] * length + y)
+        return np.asarray(self.slope(z)[: self.n] + y)
 
     def step(self, tolerance: float) -> Array:
         """Newton's step, good enough to bring the residual to the `tolerance` if the equation is linear enough."""
@@ -170,10 +177,11 @@ class Equation:
         x, periods, values = self.shots(step[None])
         return Equation(self.map, self.problem, Shot(x[0], float(periods[0]), values[0]), self.plane)
 
-    def eigenpairs(self) -> tuple[Array, Array]:
+    def eigenpairs(self, noisy: bool = False) -> tuple[Array, Array]:
         """The largest eigenvalues of the period map's derivative, largest first, and their vectors as columns.
 
-        That of a shift along a free cycle is moved from 1 to 0, as those of the held populations are.
+        That of a shift along a free cycle is moved from 1 to 0, as those of the held populations are. Where forward
+        differences prove too `noisy`, as they may have on the level before, central ones are taken.
         """
         along = np.zeros(self.n)
         if self.free:
@@ -185,11 +193,14 @@ class Equation:
             matrix = images - np.outer(along, along @ images)
         else:
 
-            def image(y: Array) -> Array:
-                result = self.image(y)
+            def image(y: Array, precise: bool = False) -> Array:
+                result = self.image(y, precise)
                 return np.asarray(result - along * (along @ result)) if self.free else result
 
-            basis, matrix = leading_subspace(image, self.n, self.map.power) or (along, np.full(1, np.nan))
+            found = None if noisy else leading_subspace(image, self.n, self.map.power)
+            self.noisy = found is None
+            found = found or leading_subspace(partial(image, precise=True), self.n, self.map.power)
+            basis, matrix = found or (along, np.full(1, np.nan))
         if not np.isfinite(matrix).all():
             raise SolverError("a cycle was found, but not its multipliers")
         values, vectors = np.linalg.eig(matrix)
