@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from ..arrays import is_number
@@ -74,7 +75,7 @@ class Band(NamedTuple):
 
 def cell(value: object) -> str:
     """The trimmed text of any value."""
-    if is_number(value):
+    if type(value) is not str and is_number(value):
         return Stored(value if isinstance(value, int) else repr(float(value)).removesuffix(".0"))
     text = "" if value is None else str(value)
     return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))).strip()
@@ -114,6 +115,7 @@ def unflagged(text: str) -> str:
     return text if isinstance(text, Stored) else _FLAG.sub("", text)
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """A name as the vocabulary lists it: without footnote marks, remarks in brackets, small words and spaces."""
     found = words(re.sub(r"(?<=.)\([^()]*\)", "", unmarked(text)))
@@ -129,6 +131,7 @@ def readings(text: str) -> dict[str, float]:
     return result
 
 
+@lru_cache(maxsize=4096)
 def band(text: str) -> Band | None:
     """The band that a label such as ``0-4``, ``[0,5)``, ``<1 year``, ``age 7`` or ``75+`` names."""
     if len(text) > _LONGEST or not any(map(str.isdigit, text)):

@@ -99,7 +99,8 @@ def _separator(text: str, name: str) -> str:
             cells = next(_split(line, separator, name))[1]
         except DataError:
             return 0
-        return sum(is_datum(cell(x)) for x in cells[:_SAMPLE_CELLS]) if len(cells) > 1 else 0
+        data = filter(is_datum, map(cell, cells[:_SAMPLE_CELLS]))
+        return len(list(itertools.islice(data, 2))) if len(cells) > 1 else 0  # more than two change nothing
 
     counts = {separator: [data_in(line, separator) for line in sample] for separator in _SEPARATORS}
     for least in (2, 1):  # a table whose labels are names or dates has one number in a line

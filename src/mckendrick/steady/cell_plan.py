@@ -22,6 +22,7 @@ from .walk_plan import Layout, WalkPlan, derivatives
 CELL_PRODUCTS = 17  # in one exponential
 PANELS_IN_CELL = 4
 DENSITY_COST, INTEGRAND_COST = 300, 60  # of one profile on one panel
+MOST_PLANNING = 2e8  # operations: the patterns of the matrices are worked out densely, for each drive
 
 
 class Sums(NamedTuple):
@@ -69,6 +70,8 @@ def suits_cells(clock: Clock, walk: WalkPlan) -> bool:
     and those that repeat only up to some age.
     """
     if not any(map(len, clock.jumps.fixed)) or clock.jumps.curved or clock.jumps.floors:
+        return False
+    if len(clock.drives) * (len(clock.names) + len(walk.integrands)) ** 3 > MOST_PLANNING:
         return False
     slopes = list(walk.by_density.values())
     parts = postorder([*walk.matrix.values(), *walk.flows, *walk.integrands], _is_step)

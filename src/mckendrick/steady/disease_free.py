@@ -27,7 +27,7 @@ from .system import EXACT, NESTING, System
 
 STATIONARY = 1e-7  # how far offspring per head may be from 1 in a population that counts as stationary
 BALANCED, NO_GROWTH = 1e-14, 1e-13  # a residual at unit size, and a growth rate, that are zero to rounding
-# Starts for nonlinear demography: a coarse ladder, and a fine one for the points at gauged that finds nobody.
+# Starts for nonlinear demography: a coarse ladder, and a fine one for the points at which that finds nobody.
 SIZES = (10.0 ** np.arange(12, -7, -2), 2.0 ** np.arange(45, -25, -1))
 NOBODY_LEFT = "nobody is left in the disease-free state. If the population is closed, name it with at=."
 NEVER_RESTS = (
@@ -73,7 +73,7 @@ def require_people(system: System, rows: Array, values: Outputs) -> None:
 
 def require_tractable(plan: SteadyPlan) -> None:
     for clock in plan.form.clocks.values():
-        what = f"compartments on clock {clock.name} among gauged people move in a cycle"
+        what = f"compartments on clock {clock.name} among which people move in a cycle"
         limits.require(np.diff(clock.blocks).max(initial=0), limits.CYCLE, what)
 
 
@@ -85,7 +85,7 @@ def _refuse_closed(batch: Batch, rows: Array, groups: list[Population], argument
 
 
 def uniform_start(system: System, rows: Array, names: frozenset[str], size: Array) -> Array:
-    """A start at gauged the compartments `names`, and the integrals over them, have the value `size`."""
+    """A start at which the compartments `names`, and the integrals over them, have the value `size`."""
     form = system.plan.form
     totals = [name in names for name in form.total_names]
     integrals = [
@@ -128,7 +128,7 @@ def solve_background(
 ) -> Background:
     """The disease-free state of the populations `groups`. The others have the totals `held`, or are empty.
 
-    A message advises the `argument` with gauged the caller can name a state.
+    A message advises the `argument` with which the caller can name a state.
     """
     batch, plan = system.batch, system.plan
     require_tractable(plan)
@@ -189,7 +189,7 @@ def complete(batch: Batch, given: Given, time: float = 0.0) -> Start:
         closed = {name for group in plan.populations if group.kind == "closed" for name in group.names}
         used = compartments_in([rate for group in groups for rate in group.rates]) & closed & given.graphs.keys()
         if densities := sorted(name for name in used if equations.clock_of[name]):
-            raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, gauged depends on {densities[0]}")
+            raise ModelError(f"{given.what} needs a value for {filled[0][1][0]}, which depends on {densities[0]}")
         held = given.totals(batch, v[:, : plan.totals]) * [name in used for name in plan.form.total_names]
         background = solve_background(trial, batch.living(rows), groups, held, given.what)
         v[background.rows] = background.v

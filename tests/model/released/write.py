@@ -37,4 +37,5 @@ for name, model in (models | {"childhood": childhood}).items():
         "stable": bool(mk.stability(model, state).stable),
     }
 stored["forced"] = {"model": childhood.with_parameters(q=mk.Schedule([0, 2], [0.05, 0.03]))}
-Path(__file__).with_name("objects.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+if __name__ == "__main__":
+    Path(__file__).with_name("objects.pickle").write_bytes(pickle.dumps(stored, protocol=4))
