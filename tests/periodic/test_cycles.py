@@ -246,3 +246,11 @@ def test_the_diagram_shows_the_range_and_the_plane_the_multipliers():
     assert [low.get_ydata()[-1], high.get_ydata()[-1]] == pytest.approx([2.8, 3.2], rel=1e-4)
     _, decaying, neutral = mk.plot.multipliers(branch.cycle(-1), ax=right).lines
     assert [*decaying.get_xdata(), *neutral.get_xdata()] == pytest.approx([math.exp(-0.08 * np.pi), 1])
+
+
+def test_a_branch_with_a_function_of_age_and_two_clocks():
+    """The branch's last cycle is where a simulation settles."""
+    flows = [Inflow("S", 1), Infection("S", "I", mk.seasonal("b", 0.3) + "*k*integral(I)"), Outflow("I", "3 + s")]
+    model = Model({"a": 2, "s": 2}, ["S(a)", "I(s)"], ["I"], {"b": 5, "k": lambda a: np.exp(-a / 3)}, flows)
+    last = mk.continuation(model, "b", (5, 5.01), start=mk.cycle(model)).cycle(-1)
+    assert last["I"][0] == pytest.approx(mk.simulate(last.model, [0, 20], {"I": 0.1})["I"][-1], rel=3e-6)

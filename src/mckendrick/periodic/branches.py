@@ -150,9 +150,8 @@ class Range:
     """The parameter `name` in the `column` of a model, which moves within `bounds`."""
 
     def __init__(self, model: Model, name: str, column: int, bounds: tuple[float, float], origin: Model) -> None:
-        if origin._equations is not model._equations or origin != (
-            model := model.with_parameters(**{name: origin.parameters[name]})
-        ):
+        model = model.with_parameters(**{name: origin.parameters.get(name, model.parameters[name])})
+        if origin != model:
             raise ModelError(f"start belongs to another model, or to other values of parameters besides {name}")
         self.model, self.name, self.column, self.bounds = model, name, column, bounds
         self.value = float(model._values[0, column])
