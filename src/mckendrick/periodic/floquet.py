@@ -7,7 +7,6 @@ It rises with a factor on all new infections, and R0 is the inverse of the facto
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
@@ -15,11 +14,8 @@ from ..arrays import Array, equal_rows
 from ..caching import cached_property
 from ..errors import McKendrickError, ModelError, SolverError
 from ..lowering.batch import ONLY, Batch
-from ..lowering.graph import closure
-from ..lowering.populations import compartments_in, populations
 from ..lowering.states import Given, Start, State
-from ..model.equations import Equations, Link
-from ..model.expression import TIME, ZERO, node, substitute, total
+from ..model.expression import TIME, ZERO, substitute
 from ..results.thresholds import Steady
 from ..steady.disease_free import complete
 from ..steady.growth import eigenvalues
@@ -29,13 +25,12 @@ from ..trajectory.request import Request
 from .arnoldi import arnoldi
 from .cohorts import ladder_for
 from .forcing import NO_PERIOD, averaged, periods
+from .linear import invading, normalised
 from .maps import PeriodMap
 from .orbits import RESIDUAL, RTOL, carried, problem_for
 from .shooting import TRACE, Shot, newton
-from .variants import linearised, parameter, variant, with_links
+from .variants import variant
 
-FACTOR, DECAY = parameter("factor on new infections"), parameter("further decay of the infected")
-LOG_SIZE = "logarithm of the number infected"
 ODE_RTOL = 3e-7  # of each run; the engine returns the better of two solutions that agree so well
 LOCATED = 1e-7  # the last secant step, relative to its unknown if that is above 1; it leaves far less
 FIRST_STEPS, LONGEST_STEP, FARTHEST = (1e-4, 0.1), 1.0, 50  # in the logarithm of the factor
@@ -81,7 +76,7 @@ class Seasonal:
         start, result = self.start, np.full(len(self.batch), np.nan)
         self._adopt(self.mean.batch)
         self._refuse_imports()
-        equations, moving = _invasion(self.batch.equations, self.at is not None, growth)
+        equations, moving = invading(self.batch.equations, self.at is not None, growth)
         linear, totals = variant(self.batch, equations, 1.0, 0.0), start.totals.copy()
         aged = any(equations.clock_of.values())
         for rows, profiles in start.groups if aged or moving else ():
@@ -126,7 +121,7 @@ class Seasonal:
 
     def _without_clock(self, linear: Batch, rows: Array, totals: Array, first: Array, growth: bool) -> Array:
         """Each column of the monodromy matrix is a point of one batch."""
-        scaled = variant(linear, _normalised(linear.equations))
+        scaled = variant(linear, normalised(linear.equations))
         names, infected = list(scaled.equations.clock_of), linear.equations.infected
         places, count = [names.index(name) for name in infected], len(infected)
         request, times = Request.sizes(scaled.equations, names), np.array([0, self.periods[rows[0]]])
@@ -280,58 +275,4 @@ def _zeros(function: Callable[[Array, Array], Array], first: Array, unit_slope: 
         active, before, before_value, x, low, high = (y[going] for y in (active, x, value, ahead, low, high))
         if not active.size:
             break
-    return result
-
-
-@lru_cache(maxsize=64)
-def _invasion(equations: Equations, frozen: bool, growth: bool) -> tuple[Equations, frozenset[str]]:
-    """The linearised equations with FACTOR and DECAY, and the healthy compartments that move with the seasons.
-
-    With `frozen`, totals that do not move keep their values, as `at` does in a steady model. Unless the `growth` is
-    wanted, only those compartments count as infected that lead to new infections.
-    """
-    groups, moving = populations(equations), set[str]()
-    for _ in groups:
-        for group in groups:
-            if any(rate.depends & TIME for rate in group.rates) or compartments_in(group.rates) & moving:
-                moving.update(group.healthy)
-    infected, links = list(equations.infected), list(linearised(equations, equations.infected).links)
-    if not growth:
-        acts = [
-            [any(x.target == b and a in (x.source, *compartments_in([x.rate])) for x in links) for b in infected]
-            for a in infected
-        ]
-        infectious = compartments_in([x.rate for x in links if x.infects]) | {x.source for x in links if x.infects}
-        useful = np.asarray(closure(np.array(acts))[:, [name in infectious for name in infected]].any(axis=1))
-        idle, infected = ([name for name, flag in zip(infected, useful, strict=True) if flag == x] for x in (0, 1))
-        links = [x for x in links if x.source not in idle and (x.target not in idle or x.source in infected)]
-        links = [x._replace(target=None) if x.target in idle else x for x in links]
-    still = {x for x, clock in equations.clock_of.items() if frozen and not clock} - moving - set(equations.infected)
-    kept = []
-    for link in links:
-        rate = FACTOR * link.rate if link.infects else link.rate
-        if link.source in still:
-            link, rate = link._replace(source=None), rate * equations.scope[str(link.source)]
-        link = link._replace(rate=rate, target=None if link.target in still else link.target)
-        kept += [link] * bool(link.source or link.target)
-    kept += [Link(name, None, DECAY, False, f"outflow from {name}") for name in infected]
-    result = with_links(equations, kept, [FACTOR, DECAY])
-    result.infected = tuple(infected)
-    return result, frozenset(moving)
-
-
-@lru_cache(maxsize=64)
-def _normalised(equations: Equations) -> Equations:
-    """Without a clock: the infected keep their sum, and a last compartment gains its logarithm. Nothing overflows."""
-    infected, scope, links = equations.infected, equations.scope, []
-    for link in equations.links:
-        new = link.target in infected and link.source and link.source not in infected
-        links.append(link._replace(source=None, rate=link.rate * scope[str(link.source)]) if new else link)
-    gains = total(x.rate for x in links if x.source is None and x.target in infected)
-    losses = total(x.rate * scope[str(x.source)] for x in links if x.source in infected and x.target is None)
-    rate = (gains - losses) / total(scope[name] for name in infected)
-    links += [*(Link(name, None, rate, False, name) for name in infected), Link(None, LOG_SIZE, rate, False, LOG_SIZE)]
-    result = with_links(equations, links)
-    result.clock_of = equations.clock_of | {LOG_SIZE: None}
-    result.scope = scope | {LOG_SIZE: node("total", data=LOG_SIZE)}
     return result
