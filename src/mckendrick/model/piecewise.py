@@ -1,4 +1,4 @@
-"""Piecewise polynomials: the one form in which tables, callables and age profiles oldest the kernels."""
+"""Piecewise polynomials: the one form in which tables, callables and age profiles reach the kernels."""
 
 from __future__ import annotations
 
