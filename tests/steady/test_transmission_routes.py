@@ -171,7 +171,8 @@ EDGES, MIXING = np.array([0, 4.5, 18, 60]), np.array([[3, 1, 0.5], [0.4, 6, 1], 
 def test_contact_matrix(denominator, q):
     term = "contact(C, I, S + I + R)" if denominator else "contact(C, I)/10"
     flows = [Inflow("S", 1), Infection("S", "I", f"{q}*{term}"), Transition("I", "R", 0.8), *deaths("SIR", 0.02)]
-    model = Model({"a": 60}, ["S(a)", "I(a)", "R(a)"], ["I"], {"C": mk.ContactMatrix(MIXING, EDGES[:3])}, flows)
+    contacts = {"C": mk.ContactMatrix(MIXING, EDGES[:3])}
+    model = Model({"a": mk.Clock(60)}, ["S(a)", "I(a)", "R(a)"], ["I"], contacts, flows)  # a stay of years is meant
     weights = q * MIXING / (-np.diff(np.exp(-0.02 * EDGES)) / 0.02 if denominator else 10)
 
     def infected(force, depletion=1, shift=0):
