@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from applied_models import applied_case, only_by
+from reducible_models import reducible_case
 from scipy.integrate import quad, solve_ivp
 
 import mckendrick as mk
@@ -240,3 +241,17 @@ def test_a_rate_at_one_age_does_nothing_and_a_floor_is_a_step():
     solution = by_cells(mk.Model({"a": 10}, ["S(a)", "N(a)"], [], {}, flows), [0, 1], {"S": 1, "N": 1})
     assert [solution["S"][1], solution["N"][1]] == pytest.approx([9, 5 + 3 / math.e])
     assert by_cells(mk.Model({"a": 10}, ["S(a)"], [], {}, flows[:1]), [0, 1], {"S": 1})["S"][1] == pytest.approx(9)
+
+
+def test_levels_that_agree_by_chance_on_a_steep_response_are_not_believed():
+    """The force of infection nearly triples within a step of the first six levels."""
+    case = reducible_case(11618)
+    found = mk.simulate(mk.Model(**case.definition | {"ages": case.trajectory_ages}), case.t, case.initial, 1e-4)
+
+    def rates(_, y):
+        s, v, i, r = y
+        new = 4.396680222 * i / y.sum() * (1 + 1.741 / (1 + (0.05361 / i) ** 20)) * s
+        return np.array([0.05497 - new - 0.02022 * s, 0.02022 * s, new - 0.31779244 * i, 0.2842 * i]) - 0.05497 * y
+
+    expected = solve_ivp(rates, (0, 9), [x[0] for x in found.values()], "DOP853", case.t, rtol=1e-11, atol=1e-14).y
+    assert max(map(error, found.values(), expected)) < 1e-4

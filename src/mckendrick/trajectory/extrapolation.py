@@ -74,7 +74,11 @@ class Tableau:
             earlier = self.gaps[min(depth, len(self.gaps) - 1)]
             gap = np.max(gaps[depth : depth + 2], axis=0)  # among several depths, one may agree by chance
             factor = self._error_over_gap(gap, earlier, level / self.levels[-1])
-            estimates[depth] = np.maximum(gap * factor, earlier / FASTEST_FALL[self.regular])
+            # Where extrapolation gained nothing on the level before, as when a steep response passes within one step,
+            # the expansion does not hold yet, and a sudden fall of the gap is chance.
+            gained = (earlier < SLOW * self.gaps[0]) | (len(row) == FEWEST_LEVELS[True])
+            fall = np.where(gained, FASTEST_FALL[self.regular], FASTEST_FALL[False])
+            estimates[depth] = np.maximum(gap * factor, earlier / fall)
         if not self.regular:
             estimates *= max(1, FEW_TIMES / max(result.shape[2] - 1, 1))
         self.row, self.gaps = row, gaps
