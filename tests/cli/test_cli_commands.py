@@ -108,6 +108,7 @@ def test_a_store_in_the_current_folder(run, monkeypatch):
 
 def test_a_scheduler_file_that_does_not_come_or_is_none(run):
     import dask
+    import distributed  # noqa: F401  (if it came inside the block, its settings would be undone with it)
 
     with dask.config.set({"distributed.comm.timeouts.connect": "50ms"}):
         assert "no Dask scheduler wrote this file within 0.05 s" in run("sweep sis.toml --scheduler-file x.json").error

@@ -249,7 +249,7 @@ def test_levels_that_agree_by_chance_on_a_steep_response_are_not_believed():
     found = mk.simulate(mk.Model(**case.definition | {"ages": case.trajectory_ages}), case.t, case.initial, 1e-4)
 
     def rates(_, y):
-        s, v, i, r = y
+        s, _, i, _ = y
         new = 4.396680222 * i / y.sum() * (1 + 1.741 / (1 + (0.05361 / i) ** 20)) * s
         return np.array([0.05497 - new - 0.02022 * s, 0.02022 * s, new - 0.31779244 * i, 0.2842 * i]) - 0.05497 * y
 
