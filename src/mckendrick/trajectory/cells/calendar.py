@@ -21,7 +21,7 @@ SHORTEST = 0.1  # of that slack over rtol: between closer jumps, rounding would 
 MOST_PARTS = 20_000  # periods in the narrowest cell
 MOST_PAIRS = 4_000_000  # of edges with jumps, or of segments with intervals between jumps
 NODES_AT_OUTPUTS = 2.5  # outputs get nodes unless that takes this many times the steps that interpolation needs
-LOOSE = 2e-4  # above this rtol, interpolation costs no further level, and they get nodes only if that is free
+LOOSE = 5e-5  # above this rtol, interpolation costs no further level, and they get nodes only if that is free
 FEWEST_TO_INTERPOLATE = 2  # steps in a segment, so that the finer levels have a polynomial of high degree
 
 

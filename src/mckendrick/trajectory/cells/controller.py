@@ -12,9 +12,19 @@ from ..failures import blows_up, out_of_reach
 from .calendar import ROUNDING, Ages, Dates, common_measure
 from .partition import Partition
 from .run import CellRecipe, CellRun
-from .sizing import ages_of, cost_by_cells, cost_over_all_cohorts, longest_steps, partition_of, within_limits
+from .sizing import (
+    BOLD_HALVINGS,
+    ages_of,
+    cost_by_cells,
+    cost_over_all_cohorts,
+    is_bold,
+    longest_steps,
+    partition_of,
+    within_limits,
+)
 
 RESOLVED = 0.3  # two meshes that agree this well have caught the dynamics
+BOLD_GAP = 0.02  # how well they must agree while the steps are bold ones, far longer than a stay
 CELL_SHARE = 0.7  # of rtol: what cells may miss of a smooth death rate
 # A result is corrected by the change that halving the cells makes on level 2. This share of that change is taken to be
 # left: a third for an error of second order, and the rest for the level's own error.
@@ -100,13 +110,13 @@ class CellController:
 
     def _resolve(self, recipe: CellRecipe, rows: Array, finer: list[Partition] | None) -> list[Array]:
         """Halve the steps until the first two levels agree roughly, and go on from there."""
-        coarse, again, halvings = None, [], 0
+        coarse, again, halvings = None, [], -BOLD_HALVINGS if is_bold(self.system, self.rtol) else 0
         earlier, stuck = np.full(len(rows), np.inf), np.zeros(len(rows), int)
         while rows.size and within_limits(self.plan, recipe.calendar, finer or recipe.cells, TYPICAL_LEVEL):
             coarse = self.run.level(recipe, 1, rows) if coarse is None else coarse
             stopped, fine = self.run.stopped[rows], self.run.level(recipe, 2, rows)
             gap, correction = self._distance(fine, coarse), np.zeros_like(fine)
-            caught = gap < RESOLVED
+            caught = gap < (RESOLVED if halvings >= 0 else BOLD_GAP)
             if finer and caught.any():
                 correction[caught] = self.run.level(recipe._replace(cells=finer), 2, rows[caught]) - fine[caught]
             missed = CELL_ERROR * self._distance(fine + correction, fine) if finer else np.zeros(len(rows))

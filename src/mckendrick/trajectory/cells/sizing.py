@@ -16,6 +16,8 @@ from .system import Densities, System
 
 STAYS = 2.0  # in a first step: with more, the trapezoid rule would turn a decay into an oscillation
 LOOSE_STAYS = 3.0  # which does little harm to a loose tolerance
+BOLD_HALVINGS = 2  # a loose solve without forcing may change slowly, so it first tries steps this many doublings longer
+BOLD_STAYS = 2.5 * 2**BOLD_HALVINGS
 FEWEST_STEPS = 8
 SIZES_IN_AN_OCTAVE = 4  # first steps are rounded down to these, so that points share meshes
 PROBE = 1e-9  # of the oldest edge: how far to either side of a jump the initial densities are compared
@@ -43,6 +45,10 @@ def ages_of(system: System, clock: Densities, values: Array, profiles: Profiles,
     return Ages(edges, jumps, jumps[empty.any(axis=0)])
 
 
+def is_bold(system: System, rtol: float) -> bool:
+    return rtol > LOOSE and not system.equations.forced
+
+
 def longest_steps(
     system: System, values: Array, totals: Array, dates: Dates, cells: list[Partition], rtol: float
 ) -> Array:
@@ -53,7 +59,7 @@ def longest_steps(
     rates = evaluate(system.leaving, known)
     for clock, partition in zip(system.clocks, cells, strict=True):
         rates += evaluate(clock.leaving(), known | {clock.age: partition.middles})
-    stays = LOOSE_STAYS if rtol > LOOSE else STAYS
+    stays = BOLD_STAYS if is_bold(system, rtol) else LOOSE_STAYS if rtol > LOOSE else STAYS
     fastest = np.full((len(values), len(dates.jumps) - 1), FEWEST_STEPS * stays / dates.span)
     for rate in rates:
         fastest = np.maximum(fastest, np.atleast_1d(np.where(np.isfinite(rate), rate, 0)).max(axis=-1))
