@@ -249,3 +249,16 @@ def test_a_count_that_contradicts_r0_is_an_error(monkeypatch):
     model = narrow_sveir()
     with pytest.raises(mk.SolverError, match=r"disagree.*R0 is 4\.2"):
         mk.stability(model, mk.disease_free(model))
+
+
+def test_the_slow_root_just_above_the_threshold():
+    """No rate depends on age, so the root is that of the SEIR equations. The count needs frequencies far above it."""
+    mu = 1 / 75
+    beta = 1.0001 * (52 + mu) * (40 + mu) / 40
+    flows = [mk.Inflow("S", mu), mk.Infection("S", "E", f"{beta}*integral(I)/integral(S + E + I + R)")]
+    flows += [mk.Transition("E", "I", 40), mk.Transition("I", "R", 52), *(mk.Outflow(x, mu) for x in "SEIR")]
+    model = mk.Model({"a": np.inf}, [f"{x}(a)" for x in "SEIR"], ["E", "I"], {}, flows)
+    force, met = mu * 1e-4, beta / 1.0001
+    jacobian = [[-mu - force, 0, -met], [force, -40 - mu, met], [0, 40, -52 - mu]]
+    expected = np.linalg.eigvals(jacobian).real.max()
+    assert mk.stability(model, mk.endemic(model)).roots[0] == pytest.approx(expected, rel=3e-4)

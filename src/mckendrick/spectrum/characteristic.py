@@ -17,6 +17,7 @@ import numpy as np
 
 from ..arrays import Array, equal_rows
 from ..caching import cached_property
+from ..kernels.common import Status
 from ..kernels.spectrum import log_determinants
 from ..lowering.graph import closure
 from ..model.expression import AGE, evaluate
@@ -67,6 +68,8 @@ class Linearisation:
         self.integrals, self.by_cells = walked.integrals, system.walks_by_cells(part)
         self.memory = system.memory(rows, walked)
         self.base = _base_frequency(self.memory) * np.ones(len(rows))
+        # Left of zero the memory is longer. It is known as far left as the last line that was counted.
+        self.left, self.left_memory = np.zeros(len(rows)), [np.full(len(rows), np.inf) for _ in self.memory]
         if any(
             len(walk.by_drive) for walk in system.walks
         ):  # some integrands contain a drive, and respond without delay
@@ -80,7 +83,10 @@ class Linearisation:
 
     def _jacobians(self, index: Array, shifts: Array, tolerance: float, widths: Array | None) -> tuple[Array, Array]:
         system, rows, v = self.system, self.rows[index], self.v.take(index, 0)
-        until = [np.where(shifts.real < 0, np.inf, x[index]) for x in self.memory] if tolerance > ACCURATE else None
+        until = None
+        if tolerance > ACCURATE:
+            longer = (np.where(shifts.real < self.left[index], np.inf, x[index]) for x in self.left_memory)
+            until = [np.where(shifts.real < 0, x, y[index]) for x, y in zip(longer, self.memory, strict=True)]
         walked = system.walk(rows, v, tolerance, self.part, shifts, strict=True, lean=True, until=until, widths=widths)
         jacobian = system.assemble(rows, v, 1.0, walked._replace(integrals=self.integrals.take(index, 0))).jacobian
         return self.part.of(jacobian), walked.panels
@@ -190,7 +196,10 @@ class Characteristic:
         whole, index = self.whole, self.index[points]
         rows, v = whole.rows[index], whole.v[index]
         walked = whole.system.walk(rows, v, ROUGH, whole.part, real, strict=True, lean=True, memory=True)
-        base = _base_frequency(whole.system.memory(rows, walked))
+        memory = whole.system.memory(rows, walked)
+        whole.left[index], base = real, _base_frequency(memory)
+        for known, found, least, outcome in zip(whole.left_memory, memory, whole.memory, walked.outcomes, strict=True):
+            known[index] = np.where((outcome["status"] == Status.DONE) & (found >= least[index]), found, np.inf)
         return np.where(real < 0, np.minimum(base, self.base[points]), self.base[points])
 
     @cached_property
