@@ -19,6 +19,7 @@ from .cohorts.controller import Controller, Recipe
 from .cohorts.held import held_model
 from .cohorts.marching import Run
 from .cohorts.switched_runs import SwitchedRun
+from .extrapolation import LEAST_PEAK
 from .frozen import FrozenMeshes
 from .ode import driver as ode
 from .ode.plan import ode_plan
@@ -28,8 +29,6 @@ from .plan import TrajectoryPlan, trajectory_plan
 from .request import Request, probed_links
 from .snapshots import snapshot
 from .tracing import Tracer
-
-LEAST_PEAK = 1e-280  # errors of a record that stays 0 are relative to this
 
 
 class Followed(NamedTuple):

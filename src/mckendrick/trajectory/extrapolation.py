@@ -16,6 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 
+LEAST_PEAK = 1e-280  # errors of a record that stays 0 are relative to this
 DEEPEST = 6  # levels in one extrapolation; coarser ones are rarely in the range where the expansion holds
 SLOW = 0.25  # a gap above this share of the one before is taken to fall in first order, not second
 SLOWEST = 0.75  # bounds that share, so that the geometric series of the gaps to come has a sum

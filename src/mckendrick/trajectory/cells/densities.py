@@ -15,14 +15,12 @@ from ...lowering.form import Form
 from ...lowering.states import Start
 from ...model.equations import Link
 from ...model.expression import Node, T, evaluate, node, substitute, variable
-from ..extrapolation import weights
+from ..extrapolation import LEAST_PEAK, weights
 from ..history import History, sampled_history
 from ..request import Request
 from .controller import CellController
 from .plan import CellPlan, bands_of, cell_plan
 from .run import CellRecipe, CellRun, Watch
-
-LEAST_DENSITY = 1e-280  # errors of a density that stays 0 are relative to this
 
 
 def densities_at(
@@ -37,7 +35,7 @@ def densities_at(
     own, names = next(x.names for x in plan.system.clocks if x.clock == clock), list(peaks)
     end = batch.equations.end(clock, batch.values)[0]
     length = end if np.isfinite(end) else ages[-1] + times[-1] - times[0]
-    means = np.array([peaks[name] / length for name in names]) + LEAST_DENSITY
+    means = np.array([peaks[name] / length for name in names]) + LEAST_PEAK
     floors = np.append(np.full(plan.records, np.inf), np.repeat(means, len(ages)))
     records, errors = np.empty((1, len(floors), len(times))), np.full(1, np.inf)
     run = CellRun(plan, batch, start.totals, profiles, times, rtol, Watch(clock, list(map(own.index, names)), ages))
